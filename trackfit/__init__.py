@@ -20,7 +20,7 @@ _HOMES = {
     "fit": ".runner.fit",
     "fit_hits": ".reconstruction.arrays",
     "hit_likelihoods": ".reconstruction.arrays",
-    "import_raw": ".io.importing.import_raw",
+    "import_raw": ".importing.import_raw",
     "load_detector": ".detector",
     "load_track": ".runner.load_track",
     "load_tracks": ".io.exporting.export",
@@ -34,8 +34,8 @@ if TYPE_CHECKING:
     from .analysis.curves.pdf import pdf
     from .analysis.studies.study import study
     from .detector import Detector, load_detector
+    from .importing.import_raw import import_raw
     from .io.exporting.export import export, load_tracks
-    from .io.importing.import_raw import import_raw
     from .reconstruction.arrays import fit_hits, hit_likelihoods
     from .runner.calibrate import calibrate
     from .runner.demo import demo

@@ -97,7 +97,7 @@ def run(
 ) -> None:
     """Turn raw data into an events file, or a Corryvreckan geometry into a detector file."""
     keywords = dict(locals())  # each flag is the keyword of the same name
-    from trackfit.io.importing.import_raw import import_raw
+    from trackfit.importing.import_raw import import_raw
 
     del keywords["no_mask"]
     keywords |= {"source": ",".join(source or ()), "columns": ",".join(columns or ())}

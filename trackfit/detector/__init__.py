@@ -2,7 +2,8 @@
 
 from .files import DetectorLike, detector_text, load_detector, parse_detector, preset_names
 from .geometry import Geometry
-from .schema import Detector, Plane
+from .plane import Plane
+from .schema import Detector
 from .sensor import Sensor
 
 __all__ = [

@@ -6,7 +6,8 @@ from typing import Any
 Keys = dict[str, Any]  # a table of the file, not yet checked
 
 VIEWS = ("columns", "rows")
-_ONCE = ("material", "scattering", "lorentz_angle")  # these go to the view of the columns alone
+# These keys go to the view of the columns alone.
+_ONCE = ("material", "scattering", "energy_loss", "lorentz_angle")
 
 
 def expand_pixel_planes(tables: Keys) -> Keys:

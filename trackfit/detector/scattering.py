@@ -5,7 +5,8 @@ import numpy as np
 from trackfit.common.types import Array
 
 from .material import Passive
-from .schema import Detector, Plane
+from .plane import Plane
+from .schema import Detector
 
 AIR_RADIATION_LENGTH = 303_900.0  # mm, dry at 20 °C (Particle Data Group)
 

@@ -7,40 +7,16 @@ from pydantic import Field, model_validator
 from trackfit.common.errors import InputError, suggestion
 
 from .finding import Finding
-from .gains import Gains
 from .material import Kinks, Passive
 from .models import Defaults
 from .pixels import expand_pixel_planes
-from .response import Response
+from .plane import Plane
 from .section import Section
 from .sensor import Sensor
 from .simulation import Beam
 from .survey import Survey
 
 MAX_PLANES = MAX_PASSIVE = 64
-MAX_TILT = 70.0  # degrees
-
-
-class Plane(Section):
-    """`[[plane]]`. `z` is the middle of the sensor, whose strips lie on its +z face."""
-
-    z: float = Field(ge=-1e7, le=1e7)
-    sensor: str
-    angle: float = 0.0  # degrees, nominal: it decides which parameters are fitted
-    rotation: float = 0.0  # degrees, added to `angle` by the alignment
-    offset: float = 0.0
-    z_shift: float = Field(default=0.0, ge=-1e7, le=1e7)  # added to `z` by the alignment
-    tilt: float = Field(default=0.0, ge=-MAX_TILT, le=MAX_TILT)  # degrees, about the strips
-    slant: float = Field(default=0.0, ge=-MAX_TILT, le=MAX_TILT)  # degrees, about the new u axis
-    scale: float = Field(default=1.0, ge=0.01, le=100)  # on the pitch
-    along: float = Field(default=0.0, ge=-1e7, le=1e7)  # v of the strips' middle
-    scattering: float = Field(default=0.0, ge=0, le=1)  # RMS kink in each projection, rad
-    material: float = Field(default=0.0, ge=0, le=100)  # radiation lengths; adds in quadrature
-    dead: tuple[int, ...] = ()
-    survey: Survey | None = None
-    gains: Gains | None = None
-    response: Response | None = None  # its own, in place of its sensor's
-    learnt_bias: tuple[float, ...] = ()  # its own part of its sensor's learnt likelihood
 
 
 class Detector(Section):

@@ -4,7 +4,7 @@ import numpy as np
 
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry
-from trackfit.detector.schema import MAX_TILT
+from trackfit.detector.plane import MAX_TILT
 from trackfit.estimators.gaussian import GaussianFit
 
 from .placement import KEYS, OFFSET, SCALE, SLANT, TILT, levers, placed, placement

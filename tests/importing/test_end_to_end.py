@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import trackfit
 from trackfit.cli import app
 
-ROOT = Path(__file__).parents[3]
+ROOT = Path(__file__).parents[2]
 PIXEL_SENSORS = "".join(
     f"[sensor.{name}]\npitch = {pitch}\nstrips = {strips}\n"
     "thickness = 0.2\nnoise = 0.7\nthreshold = 1.0\n"

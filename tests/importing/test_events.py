@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from raw_files import assert_same_hits, beam, imported, make_run, rows_of, save, write_columns
 
 from trackfit import InputError
-from trackfit.io.importing import readings
+from trackfit.importing import readings
 
 BEAM = beam(400)
 EVENT, PLANE = BEAM["event"], BEAM["plane"]

@@ -22,8 +22,8 @@ from raw_files import (
 )
 
 from trackfit import InputError
-from trackfit.io.importing import readings
-from trackfit.io.importing.readers import csv_table
+from trackfit.importing import readings
+from trackfit.importing.readers import csv_table
 
 ROWS = [
     (event, plane, 10 + 3 * event + plane + step, adc + event)

@@ -10,7 +10,7 @@ from raw_files import detector, imported, middle, save, stored_detector, write_r
 from scipy import ndimage
 
 from trackfit import InputError
-from trackfit.io.importing.events.correlation import CorrelationWatch
+from trackfit.importing.events.correlation import CorrelationWatch
 
 PIXEL = [("event_number", "i8"), ("frame", "u1"), ("column", "u2"), ("row", "u2"), ("charge", "u2")]
 

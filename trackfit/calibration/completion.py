@@ -6,6 +6,7 @@ import numpy as np
 
 from pdfs._algorithms import Algorithm
 from trackfit.common.console import log
+from trackfit.common.notes import warn
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Sensor
 from trackfit.detector.models import ETA_KNOTS, Defaults, Form, LeastSquares
@@ -180,24 +181,27 @@ def sample_batches(
     return tracker.batch(hits, screened, index), tracker.batch(hits, screened, some)
 
 
-def _explain(name: str, response: Response) -> None:
+def _explain(name: str, response: Response, planes: list[int]) -> None:
     missing = f"sensor '{name}' has no response in the detector file"
     if response.charge is None:
-        log.warning(f"warning: {missing}, and too few hits with both neighbours to estimate one")
+        warn(f"{missing}, and too few hits with both neighbours to estimate one", planes)
         return
     log.info(
         f"{missing}, so it is estimated from the data's own η (eta) distribution; "
         "'trackfit calibrate' learns a better one"
     )
     if response.noise_scale != 1:
-        log.warning(
-            f"warning: the signals of sensor '{name}' suggest {response.noise_scale:.2g} times "
-            "the stated noise; the likelihoods use that"
+        warn(
+            f"the signals of sensor '{name}' suggest {response.noise_scale:.2g} times "
+            "the stated noise; the likelihoods use that",
+            planes,
         )
     if response.smear > _SUSPECT_SMEAR:
-        log.warning(
-            f"warning: hits of sensor '{name}' miss their tracks by {response.smear:.2g} "
-            "pitches; if planes are misaligned or scatter, try 'trackfit calibrate'"
+        warn(
+            f"hits of sensor '{name}' miss their tracks by {response.smear:.2g} "
+            "pitches; if planes are misaligned or scatter, try 'trackfit calibrate'",
+            planes,
+            doubts_model=True,
         )
 
 
@@ -226,7 +230,8 @@ def complete_detector(
         detector = with_least_squares(with_responses(detector, *batches), *batches, wanted)
         detector = with_robust(detector, batches[1]) if lacks_robust else detector
     for name in guessed:
-        _explain(name, detector.sensor[name].response or _GUESS)
+        planes = [number for number, plane in enumerate(detector.plane) if plane.sensor == name]
+        _explain(name, detector.sensor[name].response or _GUESS, planes)
     if form != "signals" and not detector.defaults.ls:  # only a calibration moves a position
         detector = detector.replace(defaults=detector.defaults.replace(ls="given"))
     return Tracker(with_defaults(detector, tracker.dut), tracker.dut).surveyed(sample)

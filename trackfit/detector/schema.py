@@ -1,14 +1,17 @@
 """The keys of a detector file."""
 
+from collections.abc import Iterable
 from typing import Any, Self
 
 from pydantic import Field, model_validator
 
 from trackfit.common.errors import InputError, suggestion
+from trackfit.common.notes import Note
 
 from .finding import Finding
 from .material import Kinks, Passive
 from .models import Defaults
+from .note import StoredNote
 from .pixels import expand_pixel_planes
 from .plane import Plane
 from .section import Section
@@ -33,6 +36,7 @@ class Detector(Section):
     sensor: dict[str, Sensor] = Field(min_length=1)
     plane: tuple[Plane, ...] = Field(min_length=1, max_length=MAX_PLANES)
     passive: tuple[Passive, ...] = Field(default=(), max_length=MAX_PASSIVE)
+    note: tuple[StoredNote, ...] = ()
 
     @model_validator(mode="before")
     @classmethod
@@ -58,6 +62,13 @@ class Detector(Section):
             key = "'air'" if self.air else "passive 'material'"
             raise ValueError(f"{key} needs a 'momentum' under [beam]")
         return self
+
+    def with_notes(self, notes: Iterable[Note]) -> Self:
+        """A copy that carries these notes in place of its own."""
+        keys = {name: getattr(self, name) for name in self.model_fields_set - {"note"}}
+        if stored := tuple(map(StoredNote.from_note, notes)):
+            keys["note"] = stored
+        return type(self).model_validate(keys)
 
     def with_sensor(self, name: str, **changes: Any) -> Self:
         """A copy with some keys of one sensor changed."""

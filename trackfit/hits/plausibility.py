@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from trackfit.common.console import log
+from trackfit.common.notes import warn
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Sensor
 
@@ -28,7 +28,8 @@ def warn_of_mismatch(detector: Detector, sample: Hits) -> None:
         for affected, allowed, sign in signs(sensor, sample.take(rows)):
             if (share := affected.mean()) > allowed:
                 percent = f"{share:.0%}" if share > 0.02 else f"{share:.1%}"
-                log.warning(f"warning: {percent} of the first hits of sensor '{name}' {sign}")
+                text = f"{percent} of the first hits of sensor '{name}' {sign}"
+                warn(text, np.flatnonzero(own), doubts_model=True)
                 break
 
 

@@ -16,6 +16,7 @@ from trackfit.hits.columns import Hits
 from trackfit.hits.mapping import hits_from_mapping
 
 from .hdf5 import member, open_hdf5, reading, text_attribute
+from .notes import stored_notes
 from .sources import source_files
 
 BATCH_ROWS = 2**16
@@ -50,6 +51,7 @@ class TracksFile:
         self.methods = self._methods()
         self.algorithms = [text_attribute(file["fits"][m], "algorithm") for m in self.methods]
         self.names = self._names(self.methods[0])
+        self.notes = stored_notes(file)
         self.detector = self._detector()
         self.planes = self._planes()
         self.dut, self.reference = self._listed_planes("dut"), self._listed_planes("reference")

@@ -1,7 +1,7 @@
 """`calibrate`: from events files to a self-contained detector file."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,17 +9,19 @@ import numpy as np
 from trackfit._version import __version__
 from trackfit.calibration.findings import Findings
 from trackfit.calibration.procedure import STEPS, NoTracksError, calibrate_hits
-from trackfit.common.console import log, progress_bar
+from trackfit.common.console import progress_bar
 from trackfit.common.errors import InputError
+from trackfit.common.notes import collect_notes, warn, without_repeats
 from trackfit.common.types import PathLike
 from trackfit.detector import DetectorLike, detector_text
 from trackfit.io.events import choose_detector
+from trackfit.io.notes import notes_of_events
 from trackfit.io.output import atomic_output, check_output
 from trackfit.io.plan import EventRangeLike
 from trackfit.io.replacing import keep_data
 from trackfit.io.sample import sample_hits
 
-from .inputs import expand_inputs
+from .inputs import expand_inputs, warn_of_repeats
 
 MAX_HITS = 400_000
 
@@ -75,18 +77,29 @@ def calibrate(
     """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
-    paths = expand_inputs(events)
-    target = check_output(output, [*paths, detector])
-    keep_data(target)
-    given = choose_detector(paths, detector)
-    hits = sample_hits(paths, given, MAX_HITS, seed=seed, event_range=event_range)
-    try:
-        with progress_bar("Calibrating", STEPS, progress) as advance:
-            found = calibrate_hits(hits, given, scattering, np.random.default_rng(seed), advance)
-    except NoTracksError as error:
-        raise InputError(f"{', '.join(paths)}: {error}") from None
-    for note in found.notes:
-        log.warning(f"warning: {note}")
+    with collect_notes("calibrate") as notes:
+        paths = expand_inputs(events)
+        warn_of_repeats(paths)
+        target = check_output(output, [*paths, detector])
+        keep_data(target)
+        # The notes of an earlier calibration are out of date: this one tests everything again.
+        given = choose_detector(paths, detector).with_notes([])
+        hits = sample_hits(paths, given, MAX_HITS, seed=seed, event_range=event_range)
+        inherited = notes_of_events(paths, name_sources=True)
+        rng = np.random.default_rng(seed)
+        try:
+            with progress_bar("Calibrating", STEPS, progress) as advance:
+                found = calibrate_hits(hits, given, scattering, rng, advance)
+        except NoTracksError as error:
+            raise InputError(f"{', '.join(paths)}: {error}") from None
+        for text in found.notes:
+            if not any(note.text == text for note in notes):
+                warn(text)
+    found = replace(
+        found,
+        detector=found.detector.with_notes(without_repeats([*inherited, *notes])),
+        notes=tuple(note.text for note in notes),
+    )
     with atomic_output(target, [*paths, detector]) as partial:
         heading = f"# Calibrated by trackfit {__version__} on {found.tracks} tracks.\n"
         partial.write_text(heading + detector_text(found.detector), encoding="utf-8")

@@ -12,6 +12,7 @@ import numpy as np
 from trackfit._version import __version__
 from trackfit.common.console import log
 from trackfit.common.errors import InputError
+from trackfit.common.notes import Note, notes_json
 from trackfit.common.status import Status
 from trackfit.hits.columns import Hits
 from trackfit.io.hdf5 import open_hdf5, reading
@@ -48,11 +49,13 @@ def describe_run(
     summary: FitSummary,
     paths: list[str],
     sample: Hits,
+    notes: list[Note],
     file: h5py.File,
 ) -> None:
     """Add everything but the columns with one row a track."""
     file.attrs.update(
         detector=recipe.detector,
+        notes=notes_json(notes),
         program_version=__version__,
         options=json.dumps(fingerprint["options"]),
         fingerprint=json.dumps(fingerprint),

@@ -10,10 +10,19 @@ from pathlib import Path
 from trackfit.calibration.completion import SAMPLE_HITS, complete_detector
 from trackfit.common.console import log
 from trackfit.common.errors import InputError
+from trackfit.common.notes import (
+    Note,
+    collect_notes,
+    notes_json,
+    parse_notes,
+    warn,
+    without_repeats,
+)
 from trackfit.common.types import PathLike
 from trackfit.detector import DetectorLike, detector_text
 from trackfit.hits.columns import Hits, first_events
 from trackfit.hits.plausibility import warn_of_mismatch
+from trackfit.io.notes import notes_of_events
 from trackfit.io.output import check_name
 from trackfit.io.plan import EventRangeLike, parse_event_range
 from trackfit.io.replacing import keep_data
@@ -21,7 +30,7 @@ from trackfit.likelihood.methods import parse_methods, split_method
 
 from .description import describe_run, finished_run, summarise
 from .fingerprint import Fingerprint, check_unchanged, take_fingerprint
-from .inputs import Inputs, expand_inputs
+from .inputs import Inputs, expand_inputs, warn_of_repeats
 from .journal import Journal
 from .options import Options, Planes, check_workers, parse_minimizer, parse_planes
 from .pipeline import fit_remaining
@@ -97,7 +106,12 @@ def fit(
     check_workers(jobs, scheduler)
     paths = expand_inputs(events)
     target = check_name(output, [*paths, detector])
-    with Journal(target) as journal, _advice_on_failure(journal, target):
+    with (
+        collect_notes("fit") as notes,
+        Journal(target) as journal,
+        _advice_on_failure(journal, target),
+    ):
+        warn_of_repeats(paths)
         inputs = Inputs(paths, detector, BATCH_HITS[options.minimizer], options.event_range)
         check_name(target, chain(*inputs.sources.values()))
         options.check_planes(len(inputs.detector.plane))
@@ -115,28 +129,47 @@ def fit(
             if resume and journal.header:
                 # Completing the detector again might round differently on this machine.
                 recipe = Recipe(journal.header["detector"], options, inputs.truth_names)
+                for note in parse_notes(journal.header.get("notes", "[]")):
+                    warn(note.text, note.planes, doubts_model=note.doubts_model)
             else:
-                recipe = _start(journal, inputs, options, sample, fingerprint)
+                recipe = _start(journal, inputs, options, sample, fingerprint, notes)
             # One event shows which columns there are, and compiles the kernels once for all jobs.
             example, _ = fit_batch(recipe, Batch(0, first_events(sample, 1), None))
             store = Store(journal, example, sum(plan.events for plan in inputs.plans.values()))
             fit_remaining(recipe, inputs, store, workers, progress)
 
         summary = summarise(target, recipe, inputs, journal.receipts)
+        if not any("GOOD" in statuses for statuses in summary.statuses.values()):
+            warn(
+                "no track could be fitted; check that the hits are usable, that the "
+                "planes share event numbers, and that they are aligned"
+            )
         stored = first_events(sample, STORED_SAMPLE_HITS)
-        store.finish(target, partial(describe_run, recipe, fingerprint, summary, paths, stored))
-    if not any("GOOD" in statuses for statuses in summary.statuses.values()):
-        log.warning(
-            "warning: no track could be fitted; check that the hits are usable, that the "
-            "planes share event numbers, and that they are aligned"
-        )
+        every_note = without_repeats([*_inherited_notes(inputs), *notes])
+        describe = partial(describe_run, recipe, fingerprint, summary, paths, stored, every_note)
+        store.finish(target, describe)
     return summary
 
 
+def _inherited_notes(inputs: Inputs) -> list[Note]:
+    """The notes of the events files that were fitted, and then those of the detector file."""
+    fitted = [inputs.paths[file] for file in inputs.plans]
+    of_events = notes_of_events(fitted, name_sources=len(inputs.paths) > 1)
+    return of_events + [stored.as_note() for stored in inputs.detector.note]
+
+
 def _start(
-    journal: Journal, inputs: Inputs, options: Options, sample: Hits, fingerprint: Fingerprint
+    journal: Journal,
+    inputs: Inputs,
+    options: Options,
+    sample: Hits,
+    fingerprint: Fingerprint,
+    notes: list[Note],
 ) -> Recipe:
-    """Estimate what the detector file lacks, and begin the journal of a new run."""
+    """Estimate what the detector file lacks, and begin the journal of a new run.
+
+    The journal keeps the `notes` given so far, since a resumed run does not repeat this step.
+    """
     if sample.form == "signals":
         warn_of_mismatch(inputs.detector, sample)
     estimators, algorithms = zip(*map(split_method, options.methods), strict=True)
@@ -148,7 +181,9 @@ def _start(
     fitter_for(recipe)  # options that do not suit the detector must not cost saved work
     if journal.receipts:
         log.warning("warning: discarding an unfinished run, since --resume was not given")
-    journal.start({"fingerprint": fingerprint, "detector": recipe.detector})
+    journal.start(
+        {"fingerprint": fingerprint, "detector": recipe.detector, "notes": notes_json(notes)}
+    )
     return recipe
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from trackfit.common.console import log
 from trackfit.common.errors import InputError
+from trackfit.common.notes import warn
 from trackfit.common.types import PathLike
 from trackfit.detector import Detector, DetectorLike, load_detector
 from trackfit.hits.columns import Hits, first_events
@@ -30,10 +30,14 @@ def expand_inputs(events: PathLike | Iterable[PathLike]) -> list[str]:
         paths += sorted(match for match in matches if not os.path.isdir(match)) or [name]
     if not paths:
         raise InputError("no events file was given")
+    return paths
+
+
+def warn_of_repeats(paths: list[str]) -> None:
+    """Warn of each file that is given more than once, under any name."""
     for path, times in Counter(map(os.path.realpath, paths)).items():
         if times > 1:
-            log.warning("warning: %s is given %d times, so its tracks will repeat", path, times)
-    return paths
+            warn(f"{path} is given {times} times, so its tracks will repeat")
 
 
 class Inputs:
@@ -83,7 +87,7 @@ class Inputs:
         self.plans.pop(file, None)
         if len(self.skipped) == len(self.paths):
             raise InputError(message)
-        log.warning("warning: skipping %s", message)
+        warn(f"skipping {message}")
 
     def sample(self, max_hits: int) -> Hits:
         """The first whole events."""

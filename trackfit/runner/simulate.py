@@ -39,7 +39,8 @@ def simulate(
     seen = np.zeros(len(loaded.plane), np.int64)
     with (
         atomic_output(output, [detector]) as partial,
-        EventsWriter(partial, detector=loaded) as writer,
+        # The notes of a calibration are about measured events, and not about these.
+        EventsWriter(partial, detector=loaded.with_notes([])) as writer,
         progress_bar("Simulating", tracks, progress) as advance,
     ):
         for batch in batches:

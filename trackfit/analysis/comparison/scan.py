@@ -38,6 +38,7 @@ class Scan:
         self.algorithms = source.algorithms
         self.sample = source.sample()
         self.counts = source.counts()
+        self.notes = source.notes
         self.exact = source.tracks <= EXACT_TRACKS
         self.geometry = Geometry(source.detector) if source.detector else None
         self.dut, self.reference = source.dut, source.reference

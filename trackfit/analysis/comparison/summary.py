@@ -48,6 +48,7 @@ def _figures(scan: Scan) -> Summary:
         "scattering_limit": scattering_limit(scan.geometry, scan.dut),
         "counts": scan.counts,
         "reference": scan.reference,
+        "notes": [vars(note) | {"planes": list(note.planes)} for note in scan.notes],
         "changes": changes,
         "geometry_faults": faults,
         "estimates_withheld": withheld,

@@ -42,6 +42,15 @@ def test_equal_strips_get_no_gains():
     assert gains_found(np.ones(256)) is None
 
 
+def test_a_lone_strip_a_hair_under_one_pitch_from_its_track_gives_no_gain():
+    signal = np.zeros((17, 1000), np.float32)
+    signal[8] = np.random.default_rng(0).gumbel(120, 15, 1000)
+    clusters = Clusters(np.zeros(1000), signal, np.full_like(signal, 3), 0 * signal)
+    impact = np.linspace(-0.5, 0.9999995, 1000, dtype=np.float32)
+    sensor = detector_of(PLANES, strips=256).sensor["main"]
+    assert fit_gains(clusters, np.resize(STRIPS, 1000), impact, sensor, None) is None
+
+
 def test_delta_rays_do_not_pass_for_gains():
     detector, hits, _ = simulated("floating", 5000)
     for first in range(0, 2400, 600):  # a few hits in each strip

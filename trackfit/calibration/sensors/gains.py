@@ -62,8 +62,9 @@ def _eta_equations(signal: Array, impact: Array) -> tuple[Array, Array]:
     """The same from η. A hit whose seed is not beside its `impact` gets factors of 0."""
     factors, excess = np.zeros_like(signal), np.zeros(len(impact))
     hit = np.flatnonzero(abs(impact) < 1)
-    left, phase = np.divmod(impact[hit] + len(signal) // 2, 1)
-    left, bins = left.astype(int), (phase * _PHASES).astype(int)
+    # Rounded before the seed's row is added, so that the pair always holds the seed's signal.
+    left, phase = np.divmod(impact[hit], 1)
+    left, bins = left.astype(int) + len(signal) // 2, (phase * _PHASES).astype(int)
     pair = signal[[left, left + 1], hit].clip(0)
     eta = pair[1] / pair.sum(0)
     miss = eta - _by_bin(eta, bins)

@@ -18,6 +18,7 @@ from trackfit.io.replacing import keep_data
 from .chain import run_chain
 from .corryvreckan import convert_geometry, is_geometry
 from .job import Job
+from .layout.plane_pairs import PairedTable, in_plane_order, paired_columns, pairs_in
 from .options import FRAMES, Options, parse_columns, parse_list, parse_numbers, parse_word
 from .readers.names import natural_order
 from .readers.recognise import Source, recognise
@@ -141,6 +142,16 @@ def import_raw(
         inputs = [decoded(mappings, job)] if mappings else paths
         sources = [source for each in inputs for source in recognise(each, job)]
         pedestals = [source for path in pedestal_paths for source in recognise(path, job)]
+        wanted = options.columns.get("plane", "")
+        parts = [paired_columns(source.table, wanted) for source in sources]
+        if all(parts):
+            pairs = in_plane_order(
+                set().union(*(pairs_in(s.table, p) for s, p in zip(sources, parts, strict=True)))
+            )
+            sources = [
+                Source(s.format, PairedTable(s.table, own, wanted, pairs), s.column)
+                for s, own in zip(sources, parts, strict=True)
+            ]
         _check_together(sources, pedestals, options)
         return run_chain(sources, pedestals, partial, job)
 

@@ -59,7 +59,7 @@ class HitTable:
         if any(map(table.is_nested, names)) and (
             first := next(table.batches(names, 100, ledger), None)
         ):
-            size = max(size // max(len(self._flat(first)[1]) // len(first.position), 16), 1)
+            size = max(BATCH_ROWS // max(len(self._flat(first)[1]) // len(first.position), 16), 1)
         for batch in table.batches(names, size, ledger):
             columns, position = self._flat(batch)
             if "run" in columns and len(runs) < 2:

@@ -29,6 +29,7 @@ class Table(ABC):
 
     row_word = "row"
     separator = ","
+    schema = ""  # the tool that wrote the table, if its reader knows
 
     def __init__(self, path: Path, name: str, names: Sequence[str]) -> None:
         self.path = path
@@ -97,6 +98,11 @@ class SlicedTable(Table):
                 continue
             yield Batch(columns, np.arange(start, stop), stop / rows)
             start = stop
+
+
+def depth_of(column: Column) -> int:
+    """1 for a column of values, 2 for a column of lists, and so on."""
+    return getattr(column, "ndim", 1)
 
 
 def is_uneven(column: Column) -> bool:

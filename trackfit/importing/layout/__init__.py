@@ -1,0 +1,1 @@
+"""Settles how the input is read: its format, columns, axes, numbering and units."""

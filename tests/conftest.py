@@ -75,4 +75,4 @@ def read_out():
 @pytest.fixture
 def short_training(monkeypatch):
     """For tests that do not need the last per cent of a learnt likelihood."""
-    monkeypatch.setattr("trackfit.calibration.sensors.learning._STEPS", 60)
+    monkeypatch.setattr("trackfit.calibration.sensors.learning._STEPS", 15)

@@ -5,6 +5,7 @@ and trains the network on those as if they were the truth.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -20,15 +21,16 @@ from trackfit.likelihood.mixture import moments
 from .impacts import draw_impacts, evenly_spread
 from .perceptron import BATCH, Perceptron, TrainingSet
 from .scales import blank_network
+from .threads import map_in_threads
 
-ROUNDS = 20
+ROUNDS = 14
 _HIDDEN = (32, 32)
-_STEPS, _ALL_STEPS = 600, 1800  # in a round, at most: for one type of sensor, and for all
-_EPOCHS = 15  # in a round, at most
+_STEPS = 130
+_EPOCHS = 2  # in a round, at most
 _FIRST_ROUND = 3  # times as long, since the later ones build on what it gets wrong
-_DRAWS, _MOST_DRAWS = 200_000, 8  # of impacts in a round: in all, and for one hit
-_RATE = 0.01
-_DECAY = 2000.0  # over the number of hits: a fixed prior on the weights
+_DRAWS, _MOST_DRAWS = 150_000, 8  # of impacts in a round: in all, and for one hit
+_RATE = 0.018
+_DECAY = 700.0  # over the number of hits: a fixed prior on the weights
 _MOST_DECAY = 0.08
 _UNLIKE = 2.5  # Kolmogorov's distance × √hits; chance exceeds it less than once in 100,000
 
@@ -62,7 +64,7 @@ class Trainer:
         ]
         self._groups = [*in_plane.T[unlike], ~in_plane[:, unlike].any(1)]
         self._labels = (np.eye(len(planes)) - in_plane.mean(0))[:, unlike].astype(np.float32)
-        self._inputs = np.hstack([values.T, in_plane @ self._labels])
+        self._inputs = np.ascontiguousarray(np.hstack([values.T, in_plane @ self._labels]))
         self._perceptron = Perceptron((self._inputs.shape[1], *self._blank.sizes[1:]), rng)
         # An input that hardly varies here may do so elsewhere, and must then do no harm. The
         # planes start alike, and the weight decay draws them back together where hits are few.
@@ -72,14 +74,14 @@ class Trainer:
         self._unseen = np.hstack([in_plane, in_plane * slope, slope**2, slope**3])
         self._draws = int(np.clip(_DRAWS // len(path), 1, _MOST_DRAWS))
         steps *= 2 if any(unlike) else 1  # there is more to learn
-        self._steps = min(steps, 30 + _EPOCHS * len(path) // BATCH)
+        self._steps = min(steps, 10 + _EPOCHS * len(path) // BATCH)
 
-    def train(self, detector: Detector, batch: TrackBatch, progress: float) -> Detector:
-        """The detector after one more round; `progress` runs from 0 to 1 over all of them."""
+    def train(self, batch: TrackBatch, progress: float) -> Array:
+        """The weights after one more round; `progress` runs from 0 to 1 over all of them."""
         target = self._mirror * (self._impacts(batch) - self._base) / self._unit
         examples = TrainingSet(
             self._inputs,
-            target.T.astype(np.float32),
+            np.ascontiguousarray(target.T, np.float32),
             OUTLIER_DENSITY * self._blank.width,
             self._blank.log_sigma_range,
         )
@@ -87,7 +89,7 @@ class Trainer:
         span = np.linspace(progress, progress + 1 / ROUNDS, steps, endpoint=False)
         rates = _RATE * (0.03 + 0.97 * np.cos(np.pi / 2 * span) ** 2)
         decay = min(_DECAY / len(self._inputs), _MOST_DECAY)
-        return self._stored(detector, self._perceptron.train(examples, rates, decay))
+        return self._perceptron.train(examples, rates, decay)
 
     def _impacts(self, batch: TrackBatch) -> Array:
         fit, mixtures, drawn = batch.mean("learnt"), batch.hits.mixtures("learnt"), []
@@ -100,7 +102,7 @@ class Trainer:
             impact[:, group] = evenly_spread(impact[:, group])
         return impact - self._drift(impact.mean(0) - self._start_position)
 
-    def _stored(self, detector: Detector, values: Array) -> Detector:
+    def stored(self, detector: Detector, values: Array) -> Detector:
         """A plane's label is constant, so its weights are stored as a bias of the first layer."""
         first, *others = self._perceptron.layers(values)
         labelled, planes = slice(self._blank.sizes[0], -1), list(detector.plane)
@@ -140,14 +142,17 @@ def learn(
         check = held_back.with_sensors(trial)
         return float(check.scores(check.hits.mixtures("learnt")).sum())
 
-    training, steps = training.with_sensors(detector), min(_STEPS, _ALL_STEPS // len(names))
-    trainers = [Trainer(name, training, steps, rng) for name in names]
+    training, steps = training.with_sensors(detector), round(_STEPS / len(names) ** 0.5)
+    generators = rng.spawn(len(names))  # one each, as the types are trained side by side
+    trainers = [Trainer(n, training, steps, g) for n, g in zip(names, generators, strict=True)]
     best = detector
     best_score = score(detector) if training.hits.form == "positions" else -np.inf
     for number in range(ROUNDS):
         training = training.with_sensors(detector)
-        for trainer in trainers:
-            detector = trainer.train(detector, training, number / ROUNDS)
+        training.mean("learnt")  # the threads share this fit
+        train = partial(Trainer.train, batch=training, progress=number / ROUNDS)
+        for trainer, weights in zip(trainers, map_in_threads(train, trainers), strict=True):
+            detector = trainer.stored(detector, weights)
         if (found := score(detector)) > best_score:
             best, best_score = detector, found
         advance(1)

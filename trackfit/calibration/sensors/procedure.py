@@ -26,7 +26,9 @@ from .learning import learn
 from .response import tune_planes, tune_types
 from .scales import blank_network
 
-_TUNING_HITS = 60_000
+# Responses are tuned on few hits first, where steps are cheap, and then finished on many.
+_ROUGH_HITS, _ROUGH_STEPS = 12_000, 10
+_TUNING_HITS, _FINE_STEPS = 60_000, 3
 # A sensor type needs so many unbiased residuals for each model.
 _FOR_TUNING, _FOR_LEARNING = 500, 2000
 _UNTUNED = "It falls back to the simpler, untuned model."
@@ -104,8 +106,9 @@ def _with_physical_models(detector: Detector, names: list[str], sample: Sample) 
 
     # Gains are beyond doubt already, so they stay unless they do harm.
     detector = better(detector, _with_gains(detector, sample))
-    batch = sample.batch(detector, sample.training, _TUNING_HITS)
-    detector = better(tune_types(detector, names, batch), detector)
+    few, batch = (sample.batch(detector, sample.training, n) for n in (_ROUGH_HITS, _TUNING_HITS))
+    rough = tune_types(detector, names, few, _ROUGH_STEPS)
+    detector = better(tune_types(rough, names, batch, _FINE_STEPS), detector)
     for _ in range(2):  # each plane is judged by the others, which get better too
         detector, before = better(tune_planes(detector, names, batch), detector), detector
         if detector is before:

@@ -57,3 +57,42 @@ def test_both_views_lie_in_one_plane_and_cover_the_same_area(angle, tilt, slant)
 def test_faults_are_named(plane, sensor, message):
     with pytest.raises(InputError, match=message):
         parsed(plane, sensor)
+
+
+def test_widths_and_reversal_go_to_their_own_view():
+    widths = "column_widths = { 0 = 0.5, 79 = 0.5 }\nrow_widths = { 3 = 0.1 }\n"
+    detector = parsed("reverse_rows = true", SENSOR + widths)
+    geometry = Geometry(detector)
+    assert list(geometry.strip_sign) == [1, -1, 1]
+    assert list(geometry.width) == pytest.approx([20.5, 16.85, 6.4])
+    assert list(geometry.length[:2]) == pytest.approx([16.85, 20.5])
+    assert geometry.strip_u(1, np.array(0)) == pytest.approx(16.85 / 2 - 0.025)
+    # A calibrated file lists the views one by one, and takes the pixels' key too.
+    text = detector_text(detector).replace("reverse_strips", "reverse_rows")
+    assert parse_detector(text, "again") == detector
+
+
+@pytest.mark.parametrize(
+    ("plane", "sensor", "message"),
+    [
+        ('[[plane]]\nz = 9\nsensor = "other"', SENSOR, "plane 1: .*choose from chip, s$"),
+        ("", SENSOR + "noise = -1\n", r"sensor\.chip\.noise: must be"),
+        ("", SENSOR + "row_widths = { 336 = 1 }\n", "sensor.chip: row_widths: row 336 is outside"),
+        ("", SENSOR + "column_widths = { 3 = 0 }\n", r"sensor\.chip\.column_widths\.3: must be"),
+        ("", SENSOR + "strip_widths = { 3 = 1 }\n", "takes 'column_widths' and 'row_widths'"),
+        ("reverse_strips = true", SENSOR, "takes 'reverse_columns' and 'reverse_rows'"),
+        ("reverse_row = true", SENSOR, "did you mean 'reverse_rows'"),
+        ("dead_rows = [336]", SENSOR, r"plane\[0\]\.dead_rows: 336 is outside 0 to 335"),
+        ('[[plane]]\nz = "a"\nsensor = "s"', SENSOR, r"plane\[1\]\.z: must be"),
+    ],
+)
+def test_faults_are_named_in_the_file_s_own_words(plane, sensor, message):
+    with pytest.raises(InputError, match=message):
+        parsed(plane, sensor)
+
+
+def test_a_pixel_sensor_is_changed_by_its_own_name():
+    changed = parsed().with_sensor("chip", threshold=5)
+    assert [sensor.threshold for sensor in changed.sensor.values()] == [0, 5, 5]
+    with pytest.raises(InputError, match=r"choose from s, chip$"):
+        changed.with_sensor("other", threshold=5)

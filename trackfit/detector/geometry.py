@@ -13,6 +13,7 @@ from trackfit.common.types import Array
 
 from .scattering import Scatterers
 from .schema import Detector
+from .strips import StripLayout
 
 PARAMETERS = ("x0", "tx", "y0", "ty", "curvature")
 # A unit charge has curvature -GEV_PER_TESLA_MM * field / momentum, for a field along +y.
@@ -118,7 +119,11 @@ class Geometry:
         self.offset, self.scale, self.along = map(of_planes, ("offset", "scale", "along"))
         self.pitch = of_sensors("pitch") * self.scale
         self.strips, self.length = of_sensors("strips"), of_sensors("length", np.inf)
-        self.first_strip = self.offset - (self.strips - 1) / 2 * self.pitch  # u of its centre
+        self.layouts = [StripLayout(sensor) for sensor in self.sensors]
+        self.strip_sign = np.where(of_planes("reverse_strips"), -1, 1)  # of du / d(strip number)
+        self.width = np.array([layout.width for layout in self.layouts]) * self.scale
+        # The u of strip 0's centre, if no strip is odd or reversed. `strip_u` holds for all planes.
+        self.first_strip = self.offset - (self.strips - 1) / 2 * self.pitch
         self.thickness = of_sensors("thickness", 0.0)
         self.lorentz_slope = np.tan(np.radians(of_sensors("lorentz_angle", 0.0)))
         self.lorentz_shift = self.lorentz_slope * self.thickness / 2  # mean drift along u
@@ -129,6 +134,20 @@ class Geometry:
         self.direction = self.gradient(self.axes[:, 0, 2:] / self.axes[:, 2, 2:])[:, 0]
         self.design = design_matrix(self.z, self.direction, self.names)
         self.scatterers = Scatterers(detector, self.z, self.axes[:, 2, 2])
+
+    def is_regular(self, plane: int) -> bool:
+        """Whether all strips of a plane are one pitch wide, and their numbers rise with u."""
+        return self.layouts[plane].is_regular and bool(self.strip_sign[plane] > 0)
+
+    def strip_u(self, plane: int, strip: Array) -> Array:
+        """The u of strip numbers, which may have a fraction. A whole number is a strip's centre."""
+        position = self.strip_sign[plane] * self.layouts[plane].position(strip)
+        return self.offset[plane] + self.scale[plane] * position
+
+    def strip_at(self, plane: int, u: Array) -> Array:
+        """The strip number at each u, with its fraction: the inverse of `strip_u`."""
+        position = (u - self.offset[plane]) / self.scale[plane]
+        return self.layouts[plane].strip_at(self.strip_sign[plane] * position)
 
     def gradient(self, slope: Array) -> Array:
         """(planes, tracks, 2): how u moves with x and y, given `Crossing.slope`."""
@@ -152,7 +171,7 @@ class Geometry:
 
         The strips' ends count only where the planes measure both coordinates.
         """
-        middle, half = self.offset - self.lorentz_shift, self.strips * self.pitch / 2
+        middle, half = self.offset - self.lorentz_shift, self.width / 2
         inside = abs(u - middle[:, None]) <= half[:, None] - margin
         if self.measures_both:
             inside &= abs(v - self.along[:, None]) <= self.length[:, None] / 2 - margin

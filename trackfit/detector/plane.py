@@ -26,6 +26,7 @@ class Plane(Section):
     scattering: float = Field(default=0.0, ge=0, le=1)  # RMS kink in each projection, rad
     material: float = Field(default=0.0, ge=0, le=100)  # radiation lengths; adds in quadrature
     energy_loss: float = Field(default=0.0, ge=0, le=1e6)  # MeV, as for a passive layer
+    reverse_strips: bool = False  # whether the strip numbers fall as u rises
     dead: tuple[int, ...] = ()
     survey: Survey | None = None
     gains: Gains | None = None

@@ -12,7 +12,7 @@ from .finding import Finding
 from .material import Kinks, Passive
 from .models import Defaults
 from .note import StoredNote
-from .pixels import expand_pixel_planes
+from .pixels import expand_pixel_planes, stated_names, view_names
 from .plane import Plane
 from .section import Section
 from .sensor import Sensor
@@ -71,7 +71,10 @@ class Detector(Section):
         return type(self).model_validate(keys)
 
     def with_sensor(self, name: str, **changes: Any) -> Self:
-        """A copy with some keys of one sensor changed."""
-        if name not in self.sensor:
-            raise InputError(f"there is no sensor '{name}'; {suggestion(name, self.sensor)}")
-        return self.replace(sensor=self.sensor | {name: self.sensor[name].replace(**changes)})
+        """A copy with some keys of one sensor changed. A pixel sensor changes in both views."""
+        names = [name] if name in self.sensor else view_names(name)
+        if not all(own in self.sensor for own in names):
+            known = stated_names(self.sensor)
+            raise InputError(f"there is no sensor '{name}'; {suggestion(name, known)}")
+        changed = {own: self.sensor[own].replace(**changes) for own in names}
+        return self.replace(sensor=self.sensor | changed)

@@ -1,6 +1,6 @@
 """The keys of one type of sensor."""
 
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
@@ -19,6 +19,8 @@ class Sensor(Section):
 
     pitch: float = Field(gt=0, le=1e3)
     strips: int = Field(gt=0, le=MAX_STRIPS)
+    # The strips whose width differs from the pitch, by their number.
+    strip_widths: dict[int, Annotated[float, Field(gt=0, le=1e3, strict=True)]] | None = None
     length: float | None = Field(default=None, gt=0, le=1e7)  # of the strips; None is endless
     # Only hits that are strip signals need these two. They are 0 where not stated.
     thickness: float = Field(default=0.0, gt=0, le=1e3)
@@ -40,6 +42,12 @@ class Sensor(Section):
                 "noise: this key is required with 'thickness'; "
                 "for hits that are positions or mixtures, leave out both"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _has_the_strips_of_its_widths(self) -> Self:
+        if outside := [strip for strip in self.strip_widths or () if not 0 <= strip < self.strips]:
+            raise ValueError(f"strip_widths: strip {outside[0]} is outside 0 to {self.strips - 1}")
         return self
 
     @model_validator(mode="after")

@@ -61,6 +61,7 @@ def with_effective_hits(fit: Fit, batch: TrackBatch, mean: Solution) -> Fit:
     position, variance = effective_hits(batch, mean)
     pitch, centre = geometry.pitch / geometry.scale, geometry.offset / geometry.pitch
     position = (batch.reference_position + position - centre[:, None]) * pitch[:, None]
+    position *= geometry.strip_sign[:, None]
     return replace(
         fit,
         effective_positions=by_track(position, used, batch.count),

@@ -11,4 +11,4 @@ from .solution import Solution
 
 def fit_ls(batch: TrackBatch, algorithm: AlgorithmLike) -> Solution:
     sigma = resolutions(batch.hits.sensors, algorithm, 1.0)
-    return batch.least_squares(algorithm, sigma[:, None] ** 2)
+    return batch.least_squares(algorithm, batch.hits.with_odd_strips(sigma[:, None] ** 2))

@@ -44,4 +44,4 @@ def fit_robust(batch: TrackBatch, algorithm: AlgorithmLike) -> Solution:
     variance = plain_variance(batch.hits, algorithm)
     for row, table, *cluster in zip(variance, tables, *batch.hits.size_and_charge(), strict=True):
         row *= np.square(table.errors, dtype=np.float32).take(table.classes(*cluster))
-    return weighted_fit(batch, algorithm, variance, tables[0].outliers)
+    return weighted_fit(batch, algorithm, batch.hits.with_odd_strips(variance), tables[0].outliers)

@@ -117,7 +117,7 @@ def track_models(geometry: Geometry, sigma: Array, searched: Array, paired: bool
     twins, beside = twin_views(geometry, paired), side_by_side(geometry) & searched
     # A pixel's v is the u of its other view.
     has_ends = geometry.measures_both & (twins.sum(axis=1) == 1)
-    size = np.c_[geometry.pitch * geometry.strips, np.where(has_ends, geometry.length, np.inf)]
+    size = np.c_[geometry.width, np.where(has_ends, geometry.length, np.inf)]
     along = np.where(np.isfinite(size[:, 1]), geometry.along, 0.0)
     middle = np.c_[geometry.offset - geometry.lorentz_shift, along]
     efficiency = _efficiency(geometry) * searched

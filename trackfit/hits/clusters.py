@@ -1,6 +1,6 @@
 """What each strip's value means, which hits are unusable, and the layout that kernels read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from trackfit._kernels.simd import LANES, aligned, lanes, padded, where
 from trackfit.common.errors import InputError
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry, Sensor
+from trackfit.detector.pixels import stated_name
 
 from .columns import Hits, PlaneHits
 from .given import Mixtures, Positions, gather_given, screen_given
@@ -19,6 +20,7 @@ from .given import Mixtures, Positions, gather_given, screen_given
 READ, BELOW, SATURATED, UNKNOWN, DEAD = 0.0, 1.0, 2.0, 3.0, 4.0
 _FAULTS = ("strip number out of range", "non-finite charge", "no charge", "noise is not positive")
 _TINY, _HUGE = np.float32(1e-15), np.float32(1e15)  # their squares still fit a float32
+_CROSSTALK = 0.15  # of the seed's signal: a neighbour can get this much by coupling alone
 _MARGIN = 128  # strips: half the widest window of an events file
 _PLANE = np.dtype(
     [(name, np.float64) for name in ("origin", "pitch")]
@@ -46,6 +48,21 @@ class Clusters(PlaneHits):
         """Which hits have a dead, absent or saturated strip among the middle three."""
         half = len(self.state) // 2
         return self.state[half - 1 : half + 2].max(0) >= SATURATED
+
+    def mirrored(self) -> "Clusters":
+        """The same hits, with the strips of each window in the opposite order."""
+        windows = aligned((3, *self.signal.shape))
+        windows[:] = self.signal[::-1], self.noise[::-1], self.state[::-1]
+        return replace(self, signal=windows[0], noise=windows[1], state=windows[2])
+
+    def ends(self, sensor: Sensor) -> tuple[Array, Array]:
+        """The first and the last strip that the charge reached, counted from the seed."""
+        half = len(self.signal) // 2
+        least = np.maximum(neighbour_cut(sensor) * self.noise, _CROSSTALK * self.signal[half])
+        lit = self.signal > least
+        before = np.logical_and.accumulate(lit[:half][::-1]).sum(axis=0)
+        after = np.logical_and.accumulate(lit[half + 1 :]).sum(axis=0)
+        return -before, after
 
     def size_and_charge(self, sensor: Sensor) -> Array:
         """(2, lanes): the number of lit strips that are joined to the seed, and their sum."""
@@ -223,6 +240,7 @@ class Readout:
             self._alive[first:end] = True
             self._alive[first + np.array(plane.dead, int)] = False
         self._gains = [_gains_of(geometry.detector, number) for number in range(len(sensors))]
+        self._irregular_planes = [k for k in range(len(sensors)) if not geometry.is_regular(k)]
         self._least_reach = max([2, *(s.learnt.reach for s in sensors if s.learnt)])
 
     def _columns(self, hits: Hits) -> tuple[Array, Array, Array, Array, Array]:
@@ -233,41 +251,67 @@ class Readout:
         for plane in detector.plane:
             sensor = detector.sensor[plane.sensor]
             if lacking := [key for key in ("thickness", "noise") if not getattr(sensor, key)]:
+                name = stated_name(plane.sensor, detector.sensor)
                 raise InputError(
-                    f"detector '{detector.name}': sensor.{plane.sensor}.{lacking[0]}: this key is "
+                    f"detector '{detector.name}': sensor.{name}.{lacking[0]}: this key is "
                     "required, since the hits are strip signals, which need 'thickness' and 'noise'"
                 )
         noise = np.empty((0, 0), np.float32) if hits.noise is None else hits.noise
         return hits.seed, hits.signal, noise, self._alive, self._planes
 
     def screen(self, hits: Hits) -> Screened:
+        """Find each hit's fault, if it has one, and its rough position."""
+        geometry = self._geometry
         fault, position = np.zeros(len(hits), np.uint8), np.zeros(len(hits))
         if hits.form == "signals":
             _screen(hits.plane, *self._columns(hits), fault, position)
+            for plane in self._irregular_planes:
+                own = (hits.plane == plane) & (fault == 0)
+                strip = (position[own] - self._planes["origin"][plane]) / geometry.pitch[plane]
+                position[own] = geometry.strip_u(plane, strip) - geometry.lorentz_shift[plane]
             return Screened(fault, position)
-        geometry = self._geometry
-        offset, scale = geometry.offset[hits.plane], geometry.scale[hits.plane]
-        position, faults = screen_given(
-            hits, (geometry.strips * geometry.pitch)[hits.plane] / scale
-        )
+        position, faults = screen_given(hits, (geometry.width / geometry.scale)[hits.plane])
         for number, faulty in enumerate(faults.values(), 1):
             fault[faulty & (fault == 0)] = number
-        return Screened(fault, offset + scale * np.where(fault, 0, position), tuple(faults))
+        offset, scale = geometry.offset, geometry.strip_sign * geometry.scale
+        u = offset[hits.plane] + scale[hits.plane] * np.where(fault, 0, position)
+        return Screened(fault, u, tuple(faults))
 
     def clusters(self, hits: Hits, plane: int, index: Array) -> AnyHits:
-        """The usable hits `index` of one plane; -1 gives a stand-in."""
+        """One plane's usable hits, in the order of `index`. An index of -1 gives a placeholder."""
         if hits.signal is None:
-            geometry = self._geometry
-            return gather_given(
-                hits, index, geometry.sensors[plane], geometry.detector.plane[plane]
-            )
+            return gather_given(hits, index, self._geometry, plane)
         width = max(hits.signal.shape[1], 2 * self._least_reach + 1)
         out = aligned((3, width, padded(len(index))))
         centre = np.empty((1, out.shape[2]))
         columns = self._columns(hits)
         _gather(np.ascontiguousarray(index), plane, *columns, out, centre)
-        if (gains := self._gains[plane]) is not None:  # after the states, which raw values decide
+        # Gains come after the states, since thresholds and saturation apply to the raw values.
+        if (gains := self._gains[plane]) is not None:
             seed = np.where(index >= 0, columns[0][index], 0)
             strips = seed + np.arange(width)[:, None] - width // 2
             out[:2, :, : len(index)] /= gains.take(strips, mode="clip")
-        return Clusters(centre[0], *out)
+        clusters = Clusters(centre[0], *out)
+        if plane in self._irregular_planes:
+            lanes_with_hit = np.flatnonzero(index >= 0)
+            seed = columns[0][index[lanes_with_hit]]
+            return self._on_irregular_plane(clusters, plane, lanes_with_hit, seed)
+        return clusters
+
+    def _on_irregular_plane(
+        self, clusters: Clusters, plane: int, lanes_with_hit: Array, seed: Array
+    ) -> Clusters:
+        """The clusters at their true places, where strips have unequal widths or are reversed."""
+        geometry, layout = self._geometry, self._geometry.layouts[plane]
+        position = (seed - (geometry.strips[plane] - 1) / 2) * layout.pitch
+        if not layout.is_regular:
+            before, after = clusters.ends(geometry.sensors[plane])
+            first, last = seed + before[lanes_with_hit], seed + after[lanes_with_hit]
+            position += layout.cluster_displacement(first, last)
+            extra_variance = np.zeros(len(clusters.centre), np.float32)
+            extra_variance[lanes_with_hit] = layout.extra_variance(first, last)
+            clusters = replace(clusters, extra_variance=extra_variance)
+        sign = geometry.strip_sign[plane]
+        u = geometry.offset[plane] + sign * geometry.scale[plane] * position
+        clusters.centre[lanes_with_hit] = u - geometry.lorentz_shift[plane]
+        return clusters if sign > 0 else clusters.mirrored()

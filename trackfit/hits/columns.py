@@ -1,6 +1,6 @@
 """Hits in memory: the columns under `/hits` of an events file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 import numpy as np
@@ -67,18 +67,32 @@ class Hits:
 
 @dataclass(frozen=True)
 class PlaneHits:
-    """One plane's hits, a column for each track. Columns without a hit hold a harmless stand-in."""
+    """One plane's hits, with one column ("lane") for each track.
+
+    A track without a hit has a placeholder there, which the kernels can compute with safely.
+    """
 
     form: ClassVar[Form]
     centre: Array  # (lanes,) float64: the u, in mm, from which a hit's pitches are counted
+    # (lanes,) float32, in pitch²: what strips of unequal width add to each hit's variance. It is
+    # None for a sensor without such strips.
+    extra_variance: Array | None = field(default=None, kw_only=True)
+
+    def _arrays(self) -> dict[str, Array]:
+        return {name: values for name, values in vars(self).items() if values is not None}
 
     def take(self, columns: Array) -> Self:
         """These columns. For a kernel, they must fill whole blocks of lanes."""
-        return type(self)(*(np.take(x, columns, axis=-1) for x in vars(self).values()))
+        arrays = self._arrays()
+        return type(self)(**{name: np.take(arrays[name], columns, axis=-1) for name in arrays})
 
     def join(self, *others: "PlaneHits") -> Self:
-        columns = zip(*(vars(part).values() for part in (self, *others)), strict=True)
-        return type(self)(*(np.concatenate(column, axis=-1) for column in columns))
+        """These hits, followed by those of other planes with the same type of sensor."""
+        parts = [part._arrays() for part in (self, *others)]
+        names = [name for name in parts[0] if all(name in part for part in parts)]
+        return type(self)(
+            **{n: np.concatenate([part[n] for part in parts], axis=-1) for n in names}
+        )
 
 
 def first_events(hits: Hits, max_hits: int) -> Hits:

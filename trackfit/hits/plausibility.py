@@ -7,6 +7,8 @@ import numpy as np
 from trackfit.common.notes import warn
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Sensor
+from trackfit.detector.pixels import stated_name
+from trackfit.detector.strips import StripLayout
 
 from .columns import Hits
 from .given import screen_given
@@ -28,13 +30,14 @@ def warn_of_mismatch(detector: Detector, sample: Hits) -> None:
         for affected, allowed, sign in signs(sensor, sample.take(rows)):
             if (share := affected.mean()) > allowed:
                 percent = f"{share:.0%}" if share > 0.02 else f"{share:.1%}"
-                text = f"{percent} of the first hits of sensor '{name}' {sign}"
+                own_name = stated_name(name, detector.sensor)
+                text = f"{percent} of the first hits of sensor '{own_name}' {sign}"
                 warn(text, np.flatnonzero(own), doubts_model=True)
                 break
 
 
 def _signs_in_positions(sensor: Sensor, hits: Hits) -> _Signs:
-    half = sensor.strips * sensor.pitch / 2
+    half = StripLayout(sensor).width / 2
     position, _ = screen_given(hits, np.full(len(hits), np.inf))
     beyond, edge = abs(position) > half, f"lie beyond its edge at ±{half:g} mm"
     if not np.any((position < -sensor.pitch) | (position > 2.2 * half)):

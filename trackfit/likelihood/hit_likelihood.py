@@ -26,6 +26,14 @@ def fill_mixture(
     hits: AnyHits, path: Array, sensor: Sensor, algorithm: AlgorithmLike, out: Array
 ) -> None:
     """`path` is each track's signed length across the strips, in pitches."""
+    _fill_for_equal_strips(hits, path, sensor, algorithm, out)
+    if hits.extra_variance is not None:
+        out[:, 2] += hits.extra_variance
+
+
+def _fill_for_equal_strips(
+    hits: AnyHits, path: Array, sensor: Sensor, algorithm: AlgorithmLike, out: Array
+) -> None:
     if algorithm == "learnt" and sensor.learnt and not isinstance(hits, Mixtures):
         learnt_mixture(network_inputs(hits, path, sensor.learnt), sensor.learnt, out)
         _simple_model_for(unfamiliar(hits, path, sensor.learnt), hits, path, sensor, out)
@@ -42,5 +50,5 @@ def _simple_model_for(
     if strange.any():
         columns = np.resize(np.flatnonzero(strange), padded(int(strange.sum())))
         part = np.empty((*out.shape[:2], len(columns)), np.float32)
-        fill_mixture(hits.take(columns), path[columns], sensor, "strips", part)
+        _fill_for_equal_strips(hits.take(columns), path[columns], sensor, "strips", part)
         out[:, :, columns] = part

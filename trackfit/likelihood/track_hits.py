@@ -78,6 +78,14 @@ class TrackHits:
         size, charge = np.stack(found, axis=1)
         return size, charge
 
+    def with_odd_strips(self, variance: Array) -> Array:
+        """These variances, in pitch², plus what strips of unequal width add to each hit's."""
+        extra = [hits.extra_variance for hits in self.clusters]
+        if all(values is None for values in extra):
+            return variance
+        none = np.zeros(self.path.shape[1], np.float32)
+        return variance + np.array([none if values is None else values for values in extra])
+
     def stated_variance(self) -> Array | None:
         """The variances, in pitch², that came with the hits; NaN for a hit that brought none."""
         if self.form == "mixtures":

@@ -117,7 +117,7 @@ def hit_likelihoods(
             pitch = geometry.sensors[plane].pitch
             found = {
                 "weight": weight,
-                "mean": centre + pitch * mean,
+                "mean": geometry.strip_sign[plane] * (centre + pitch * mean),
                 "sigma": pitch * variance**0.5,
             }
             for name, values in found.items():

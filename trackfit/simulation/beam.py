@@ -39,7 +39,7 @@ class Source:
             Geometry(detector.model_copy(update={"plane": (plane,)})) for plane in detector.plane
         ]
 
-        span = float(np.min(geometry.strips * geometry.pitch * np.cos(geometry.tilt)))
+        span = float(np.min(geometry.width * np.cos(geometry.tilt)))
         if geometry.measures_both:
             span = min(span, np.min(geometry.length * np.cos(geometry.slant)))
         length = float(np.ptp(geometry.z)) or 1e-9

@@ -74,6 +74,7 @@ class Silicon:
         self.physics = physics = physics_of(sensor)
         _check_range(sensor, plane)
         self.first_strip, self.pitch = geometry.first_strip[plane], geometry.pitch[plane]
+        self.geometry, self.plane = geometry, plane
         self.drift_slope = math.tan(math.radians(sensor.lorentz_angle))
         self.signal = most_probable_signal(sensor)
         self.gain = self.signal / most_probable_loss(sensor.thickness)
@@ -81,10 +82,11 @@ class Silicon:
         self.diffusion = usual if physics.diffusion is None else physics.diffusion
 
         steepest = np.quantile(np.abs(typical_slopes - self.drift_slope), 0.999)
-        path = steepest * sensor.thickness / self.pitch
+        narrowest = geometry.layouts[plane].narrowest * geometry.scale[plane]
+        path = steepest * sensor.thickness / narrowest
         self.slices = min(max(_MIN_SLICES, math.ceil(_SLICES_PER_PITCH * path)), _MAX_SLICES)
         # The seed may be at either end of the path, and the window must hold the other end.
-        reach = math.ceil(path + 2 * self.diffusion / self.pitch)
+        reach = math.ceil(path + 2 * self.diffusion / narrowest)
         self.window = max(MIN_WINDOW, 2 * reach + 3)
         if self.window > MAX_WINDOW:
             raise InputError(
@@ -108,10 +110,15 @@ class Silicon:
             delta_rays=self.physics.delta_rays,
         ):
             shift, sigma = self._drift(deposits)
-            centre = impact[deposits.owner] + shift / pitch
+            if self.geometry.is_regular(self.plane):
+                centre, sigma = impact[deposits.owner] + shift / pitch, sigma / pitch
+            else:
+                strip = self.geometry.strip_at(self.plane, u[deposits.owner] + shift)
+                centre = strip - frames.first[deposits.owner]
+                sigma = sigma / self._strip_width(np.rint(strip))
             charge = np.multiply(self.gain, deposits.energy, dtype=float)
             implants = self.physics.floating_strips + 1
-            collect(frames.signal, deposits.owner, centre, sigma / pitch, charge, implants)
+            collect(frames.signal, deposits.owner, centre, sigma, charge, implants)
         return self._couple(frames)
 
     def spike(self, rng: np.random.Generator, u: Array, width: int) -> Frames:
@@ -124,9 +131,17 @@ class Silicon:
         """Frames centred on where the charge arrives, and `u` in pitches from their column 0."""
         strip = (u - self.first_strip) / self.pitch
         drift = self.drift_slope * self.sensor.thickness / 2 / self.pitch
+        if not self.geometry.is_regular(self.plane):
+            strip = self.geometry.strip_at(self.plane, u)
+            drift = self.geometry.strip_at(self.plane, u + drift * self.pitch) - strip
         nearest = np.rint(strip + drift).clip(-width, self.sensor.strips + width)
         first = nearest.astype(np.int64) - width // 2
         return Frames(first, np.zeros((len(u), width))), strip - first
+
+    def _strip_width(self, strip: Array) -> Array:
+        return (
+            self.geometry.layouts[self.plane].strip_width(strip) * self.geometry.scale[self.plane]
+        )
 
     def _drift(self, deposits: Deposits) -> tuple[Array, Array]:
         """Where each cloud reaches the strips, and its RMS size there."""

@@ -41,19 +41,19 @@ class UnderTest:
     def __init__(self, methods: int, geometry: Geometry, plane: int, best: int) -> None:
         self.plane, self._geometry, self._best = plane, geometry, best
         self._pitch, self._strips = geometry.pitch[plane], geometry.strips[plane]
-        # The impact whose charge arrives at the outer border of strip 0.
-        self._edge = geometry.first_strip[plane] - geometry.lorentz_shift[plane] - self._pitch / 2
         self._dead = np.sort(np.array(geometry.detector.plane[plane].dead, dtype=int))
         # Counts are by strip, so that dead blocks can be left out after the one pass.
         self._aimed, self._with_hit, self._matched = np.zeros((3, methods, self._strips), np.int64)
         self._residuals, self._errors = Tally(methods), Tally(methods)
 
     def _strip(self, u: Array) -> Array:
-        return np.floor((u - self._edge) / self._pitch)
+        arrival = u + self._geometry.lorentz_shift[self.plane]
+        return np.floor(self._geometry.strip_at(self.plane, arrival) + 0.5)
 
     def _on_live_strips(self, prediction: Array, error: Array) -> Array:
         margin = LIVE_MARGIN[0] * self._pitch + LIVE_MARGIN[1] * error
-        first, last = self._strip(prediction - margin), self._strip(prediction + margin)
+        ends = self._strip(prediction - margin), self._strip(prediction + margin)
+        first, last = np.minimum(*ends), np.maximum(*ends)
         dead = np.searchsorted(self._dead, last, "right") - np.searchsorted(self._dead, first)
         return (first >= 0) & (last < self._strips) & (dead == 0)
 

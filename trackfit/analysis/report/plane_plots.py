@@ -23,10 +23,12 @@ _BAND = (0.5 - ONE_SIGMA / 2, 0.5, 0.5 + ONE_SIGMA / 2)
 
 
 def place_in_strip(geometry: Geometry, plane: int | slice, u: Array) -> Array:
-    """Where the charge arrives, in pitches from the nearest strip's centre."""
-    origin = geometry.first_strip - geometry.lorentz_shift
-    strips = (u - origin[plane]) / geometry.pitch[plane]
-    return strips - np.round(strips)
+    """Where the charge arrives, in strip widths from the nearest strip's centre."""
+    if isinstance(plane, slice):
+        planes = range(len(geometry.z))[plane]
+        return np.array([place_in_strip(geometry, *own) for own in zip(planes, u, strict=True)])
+    strips = geometry.strip_at(plane, u + geometry.lorentz_shift[plane])
+    return geometry.strip_sign[plane] * (strips - np.round(strips))
 
 
 def strip_edges(tracks: int) -> Array:

@@ -40,7 +40,9 @@ def lucky_slopes(geometry: Geometry, hits: Hits, index: Array) -> dict[str, Arra
     counts, _ = np.histogram(cog, _BINS)
     height = np.interp(cog, (_BINS[1:] + _BINS[:-1]) / 2, counts + 1)
     eta = np.interp(cog, _BINS, np.append(0, counts.cumsum()) / counts.sum()) - 0.5
-    u = geometry.first_strip[hits.plane] + (hits.seed + eta) * geometry.pitch[hits.plane]
+    u = np.empty(len(hits))
+    for plane in np.unique(hits.plane):
+        u[hits.plane == plane] = geometry.strip_u(plane, (hits.seed + eta)[hits.plane == plane])
 
     enough = np.sum(index >= 0, axis=1) >= 2
     index = index[enough]

@@ -123,6 +123,8 @@ def _with_gains(detector: Detector, sample: Sample) -> Detector:
     for number, (plane, rows) in enumerate(zip(detector.plane, sample.training.T, strict=True)):
         clusters = batch.hits.of_planes([number], batch.present)[0]
         assert isinstance(clusters, Clusters)
+        if plane.reverse_strips:  # gains are listed in the order of the strip numbers
+            clusters, impact[number] = clusters.mirrored(), -impact[number]
         where = sample.hits.seed[rows[rows >= 0]], impact[number, batch.present[number]]
         if gains := fit_gains(clusters, *where, batch.hits.sensors[number], plane.gains):
             planes[number] = plane.replace(gains=gains)

@@ -14,11 +14,11 @@ from tracks import calibrate_on, errors_of, figures
 import trackfit
 from trackfit.calibration.completion import complete_detector
 from trackfit.common.statistics import width
-from trackfit.estimators.sites import OUTLIER_DENSITY
 from trackfit.finding.tracker import Tracker
 from trackfit.io.events import choose_detector
 from trackfit.likelihood.methods import parse_methods
 from trackfit.likelihood.mixture import density
+from trackfit.likelihood.outliers import OUTLIER_DENSITY
 from trackfit.reconstruction.fitter import Fitter
 from trackfit.simulation.events import simulate_hits
 

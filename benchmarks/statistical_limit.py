@@ -16,10 +16,10 @@ from trackfit.calibration.sensors.perceptron import Perceptron, TrainingSet
 from trackfit.common.statistics import rms
 from trackfit.detector import Geometry, preset_names
 from trackfit.detector.network import Network
-from trackfit.estimators.sites import OUTLIER_DENSITY
 from trackfit.hits.clusters import Readout
 from trackfit.likelihood.inputs import network_inputs
 from trackfit.likelihood.methods import parse_methods
+from trackfit.likelihood.outliers import OUTLIER_DENSITY
 from trackfit.simulation.events import simulate_hits
 
 HITS, TRACKS = 1_000_000, 50_000

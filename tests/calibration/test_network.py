@@ -11,10 +11,10 @@ from trackfit.calibration.sensors.impacts import draw_impacts, evenly_spread
 from trackfit.calibration.sensors.perceptron import Perceptron, TrainingSet
 from trackfit.detector import detector_text, parse_detector
 from trackfit.detector.network import OUTPUTS, Network
-from trackfit.estimators.sites import OUTLIER_DENSITY
 from trackfit.likelihood.inputs import network_inputs
 from trackfit.likelihood.learnt_reference import learnt_likelihood
 from trackfit.likelihood.mixture import density
+from trackfit.likelihood.outliers import OUTLIER_DENSITY
 
 KEYS = {
     "reach": 2,

@@ -10,8 +10,8 @@ from trackers import batch_of, detector_of, fit_one, simulated
 from trackfit.calibration.completion import complete_detector
 from trackfit.estimators.minuit import TrackCost
 from trackfit.estimators.search import Maximum
-from trackfit.estimators.sites import OUTLIER_DENSITY
 from trackfit.likelihood.mixture import density
+from trackfit.likelihood.outliers import OUTLIER_DENSITY
 from trackfit.simulation.events import simulate_hits
 
 

@@ -10,14 +10,13 @@ from trackfit.common.types import Array
 from trackfit.detector import Detector
 from trackfit.hits.clusters import AnyHits
 from trackfit.likelihood.methods import AlgorithmLike, resolutions
-from trackfit.likelihood.mixture import density
+from trackfit.likelihood.outliers import hit_scores
 from trackfit.likelihood.track_hits import TrackHits
 
 from .least_squares import least_squares
 from .linearisation import linearise
 from .mean import likelihood_mean
 from .model import TrackModel
-from .sites import OUTLIER_DENSITY
 from .solution import Solution
 from .support import support
 
@@ -102,7 +101,6 @@ class TrackBatch:
     def scores(self, mixtures: Array, solution: Solution | None = None) -> Array:
         """How well each hit agrees with the other planes: its log-density there, else 0."""
         solution = solution or self.mean_of(mixtures)
-        blurred = mixtures.copy()
-        blurred[:, :, 2] += np.where(self.checked, solution.prediction_variance, 1)[:, None]
+        variance = np.where(self.checked, solution.prediction_variance, 1)
         impact = np.where(self.checked, solution.prediction - self.origin, 0)
-        return np.log(density(blurred, impact) + OUTLIER_DENSITY) * self.checked
+        return hit_scores(mixtures, impact, variance) * self.checked

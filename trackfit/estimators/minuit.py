@@ -9,17 +9,19 @@ import numpy as np
 from trackfit._kernels.jit import kernel
 from trackfit.common.types import Array
 from trackfit.likelihood.methods import AlgorithmLike
+from trackfit.likelihood.outliers import outlier_density
 
 from .batch import TrackBatch
 from .search import Maximum
-from .sites import OUTLIER_DENSITY
 
 if TYPE_CHECKING:
     from iminuit import Minuit
 
 
 @kernel
-def _cost(values: Array, design: Array, mixture: Array, prior: Array, gradient: Array) -> float:
+def _cost(
+    values: Array, design: Array, mixture: Array, floor: Array, prior: Array, gradient: Array
+) -> float:
     cost = 0.0
     for a in range(len(values)):
         cost += 0.5 * prior[a] * values[a] ** 2
@@ -28,7 +30,7 @@ def _cost(values: Array, design: Array, mixture: Array, prior: Array, gradient: 
         position = 0.0
         for a in range(len(values)):
             position += design[hit, a] * values[a]
-        density, slope = OUTLIER_DENSITY, 0.0
+        density, slope = floor[hit], 0.0
         for k in range(mixture.shape[1]):
             weight, distance, variance = (
                 mixture[hit, k, 0],
@@ -77,11 +79,12 @@ class TrackCost:
             np.ascontiguousarray,
             (np.hstack([design, (shapes * sizes)[:, kept]])[used], mixture[used]),
         )
+        self._floor = outlier_density(mean.variance[used, track].astype(float))
         self._prior = np.append(np.zeros(count), np.ones(kept.sum()))
 
     def _evaluate(self, values: Array) -> tuple[float, Array]:
         gradient = np.empty(len(values))
-        arrays = self._design, self._mixture, self._prior, gradient
+        arrays = self._design, self._mixture, self._floor, self._prior, gradient
         return _cost(np.asarray(values, float), *arrays), gradient
 
     def __call__(self, values: Array) -> float:

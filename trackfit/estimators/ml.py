@@ -8,6 +8,7 @@ Where kinks have tails, q is the variance that `mean` found for that kink of tha
 import numpy as np
 
 from trackfit.likelihood.methods import AlgorithmLike
+from trackfit.likelihood.outliers import outlier_scale
 
 from .batch import TrackBatch
 from .minuit import TrackCost
@@ -22,6 +23,10 @@ def maximum(batch: TrackBatch, algorithm: AlgorithmLike, minimizer: str) -> Maxi
     """The global maximum. iminuit finishes the tracks that Newton steps did not, or all of them."""
     model, rows, leak = batch.model, batch.line.rows, batch.line.leak
     mean, mixtures = batch.mean(algorithm), batch.hits.mixtures(algorithm)
+    # The search has one floor for all hits, so each likelihood is raised as its floor would fall.
+    scale = outlier_scale(mean.variance)
+    mixtures = mixtures.copy()
+    mixtures[:, :, 0] *= scale[:, None]
     row = (1, len(batch.support.ndof))
     found = Maximum(mean.state.copy(), mean.kink.copy(), np.empty(row), np.empty(row, np.float32))
     origin, within = batch.origin, mean
@@ -33,6 +38,7 @@ def maximum(batch: TrackBatch, algorithm: AlgorithmLike, minimizer: str) -> Maxi
         )
     if minimizer == "newton":
         search(model.whole, rows, batch.used, batch.origin, mixtures, mean, found)
+    found.log_likelihood[0] -= (batch.used * np.log(scale)).sum(0)
     for track in np.flatnonzero((found.converged[0] == 0) & batch.support.determined).tolist():
         minuit = TrackCost(batch, algorithm, track).minimise(found)
         found.state[: model.count, track] = minuit.values[: model.count]

@@ -17,9 +17,9 @@ from trackfit._kernels.simd import (
     single,
     where,
 )
+from trackfit.likelihood.outliers import OUTLIER_DENSITY
 
 from .chain import Chain, Smoother, gain, solve
-from .sites import OUTLIER_DENSITY
 
 _TOLERANCE = 1e-4  # the rise that a step may still promise at a maximum
 _ROUNDING = 5e-6  # of each hit's log-likelihood, in float32

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from trackfit.common.types import Array
-
-from .sites import OUTLIER_DENSITY
+from trackfit.likelihood.outliers import outlier_density
 
 
 def least_squares(
@@ -36,7 +35,9 @@ def log_likelihood(mixture: Array, u: Array) -> Array:
     """Σ log(likelihood(u) + floor), for (..., hits) positions."""
     weight, centre, variance = np.moveaxis(mixture, -1, 0)
     densities = weight * stats.norm.pdf(u[..., None], centre, np.sqrt(variance))
-    return np.log(densities.sum(-1) + OUTLIER_DENSITY).sum(-1)
+    position = (weight * centre).sum(-1, keepdims=True)
+    floor = outlier_density((weight * (variance + (centre - position) ** 2)).sum(-1))
+    return np.log(densities.sum(-1) + floor).sum(-1)
 
 
 def _modes(design: Array, scattering: Array, mixture: Array) -> tuple[Array, Array, Array, Array]:

@@ -8,11 +8,10 @@ import math
 
 from trackfit._kernels.jit import inline
 from trackfit._kernels.simd import GAUSSIAN, Lanes, Vector, exp2, inverse_sqrt, maximum, minimum
+from trackfit.likelihood.outliers import OUTLIER_DENSITY
 
 from .chain import EJECTED
 
-# A flat floor under every hit's likelihood, per pitch: about 1% of hits, anywhere in 50 pitches.
-OUTLIER_DENSITY = 2e-4
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # A likelihood that widens the cavity asks for a negative precision, which can run away. A site
 # keeps its mean instead, and this part of the precision that its hit has alone.
@@ -35,7 +34,8 @@ def own_moments(mixture: Lanes, components: int, plane: int) -> tuple[Vector, Ve
 def outlier_floor(own_variance: Vector, variance: Vector) -> Vector:
     """The outlier density times √2π, lowered where the other hits say too little to judge by."""
     root = inverse_sqrt(variance)
-    return _ROOT_TWO_PI * minimum(OUTLIER_DENSITY, 0.005 * own_variance * root * root * root)
+    floor = OUTLIER_DENSITY * minimum(0.5 * inverse_sqrt(own_variance), 1)  # `outlier_density`
+    return _ROOT_TWO_PI * minimum(floor, 0.005 * own_variance * root * root * root)
 
 
 @inline

@@ -12,9 +12,14 @@ MIDDLE = LANES // 2
 _Sums = tuple[Vector, Vector, Vector]  # of the mass, times the node's powers 0 to 2
 
 
-def density(mixture: Array, position: Array) -> Array:
-    """The value of (..., components, 3, hits) mixtures at (..., hits) positions."""
+def density(mixture: Array, position: Array, blur: Array | None = None) -> Array:
+    """The value of (..., components, 3, hits) mixtures at (..., hits) positions.
+
+    With `blur`, each mixture is first convolved with a Gaussian of that variance.
+    """
     weight, mean, variance = np.moveaxis(mixture, -2, 0)
+    if blur is not None:
+        variance = variance + blur[..., None, :]
     distance = position[..., None, :] - mean
     exponent = np.maximum(-0.5 * distance**2 / variance, -60)  # underflow is slow
     return (weight / np.sqrt(2 * np.pi * variance) * np.exp(exponent)).sum(-2)

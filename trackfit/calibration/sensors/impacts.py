@@ -3,8 +3,9 @@
 import numpy as np
 
 from trackfit.common.types import Array
-from trackfit.estimators.sites import OUTLIER_DENSITY
 from trackfit.hits.given import corrected_place, place_table
+from trackfit.likelihood.mixture import moments
+from trackfit.likelihood.outliers import outlier_density
 
 _KNOTS = 33
 
@@ -20,7 +21,9 @@ def draw_impacts(
     total, miss, hit = own + variance, mean - prediction, np.arange(len(prediction))
     odds = weight * np.exp(np.maximum(-0.5 * miss**2 / total, -60)) / np.sqrt(2 * np.pi * total)
     odds = odds.cumsum(0)
-    chosen = (odds < rng.random((draws, 1, len(hit))) * (odds[-1] + OUTLIER_DENSITY)).sum(1)
+    chosen = (
+        odds < rng.random((draws, 1, len(hit))) * (odds[-1] + outlier_density(moments(mixture)[1]))
+    ).sum(1)
     sound, chosen = chosen < len(odds), chosen.clip(max=len(odds) - 1)
     gain = sound * variance / total[chosen, hit]
     return rng.normal(prediction + gain * miss[chosen, hit], np.sqrt(variance * (1 - gain)))

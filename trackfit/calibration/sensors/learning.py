@@ -13,10 +13,10 @@ from trackfit._kernels.simd import padded
 from trackfit.common.types import Array
 from trackfit.detector import Detector
 from trackfit.estimators.batch import TrackBatch
-from trackfit.estimators.sites import OUTLIER_DENSITY
 from trackfit.hits.given import Mixtures
 from trackfit.likelihood.inputs import network_inputs
 from trackfit.likelihood.mixture import moments
+from trackfit.likelihood.outliers import outlier_density
 
 from .impacts import draw_impacts, evenly_spread
 from .perceptron import BATCH, Perceptron, TrainingSet
@@ -82,7 +82,7 @@ class Trainer:
         examples = TrainingSet(
             self._inputs,
             np.ascontiguousarray(target.T, np.float32),
-            OUTLIER_DENSITY * self._blank.width,
+            float(outlier_density(np.square(self._blank.width))) * self._blank.width,
             self._blank.log_sigma_range,
         )
         steps = self._steps * (1 if progress else _FIRST_ROUND)

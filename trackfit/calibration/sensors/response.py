@@ -15,9 +15,8 @@ from trackfit.common.types import Array
 from trackfit.detector import Detector
 from trackfit.detector.response import Response
 from trackfit.estimators.batch import TrackBatch
-from trackfit.estimators.sites import OUTLIER_DENSITY
 from trackfit.likelihood.hit_likelihood import fill_mixture
-from trackfit.likelihood.mixture import density
+from trackfit.likelihood.outliers import hit_scores
 
 from .threads import map_in_threads
 
@@ -55,8 +54,7 @@ def _track_scores(batch: TrackBatch, planes: list[int]) -> Scores:
         mixture = np.empty_like(hits.mixtures("strips")[plane])
         sensor = hits.sensors[plane].model_copy(update={"response": trial})
         fill_mixture(hits.clusters[plane], hits.path[plane], sensor, "strips", mixture)
-        mixture[:, 2] += impact_variance[plane]
-        score = np.log(density(mixture, impact[plane]) + OUTLIER_DENSITY)
+        score = hit_scores(mixture, impact[plane], impact_variance[plane])
         return np.where(checked[plane], score, 0)
 
     def scores(trial: Response) -> Array:

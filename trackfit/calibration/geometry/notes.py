@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from trackfit.common.notes import warn
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry
 
@@ -12,7 +13,7 @@ from .placement import KEYS, SCALE, placement
 from .prior import SURVEY_KEYS, survey_prior
 from .readings import Readings
 from .scattering import separable, unstated_scattering
-from .trends import CAUSES, MIN_HITS, find_trends
+from .trends import MIN_HITS, FittedTracks, find_trends, strongest_of_each_cause
 from .turns import find_turns
 
 FAR = 4.0  # widths of the prior
@@ -83,15 +84,24 @@ def surprises(found: Detector, surveyed: Detector) -> Iterator[str]:
 
 
 def trends(found: Detector, surveyed: Detector, tracks: Readings) -> Iterator[str]:
+    """Warn of what the residuals still depend on. The tracks are in the order of their events."""
+    geometry = Geometry(found)
+    tracks = tracks.testing(geometry)
+    if len(tracks.position) < MIN_HITS:
+        return
+    fit = tracks.fit(geometry)
+    residuals = tracks.u(geometry) - fit.prediction
+    errors = np.sqrt(tracks.variance * geometry.scale**2 + fit.prediction_variance)
+    fitted = FittedTracks(fit.parameters.T, fit.covariance, residuals.T, errors.T)
     prior = survey_prior(surveyed)
-    for plane, cause, size, _ in find_trends(Geometry(found), tracks):
-        symptom, reason, key = CAUSES[cause]
-        limited = key and prior.stated[plane, SURVEY_KEYS.index(key)]
-        yield (
-            f"plane {plane}: its residuals {symptom}, by {_micrometres(size)} RMS, which widens "
-            f"the errors. The likely cause is {reason}."
-            + (f" Its '{key}' is held by [survey]." if limited else "")
-        )
+    for trend in strongest_of_each_cause(find_trends(geometry, fitted, over_time=True)):
+        text, key = trend.describe(), trend.cause.survey_key
+        if key and prior.stated[trend.plane, SURVEY_KEYS.index(key)]:
+            text += f" Its '{key}' is held by [survey]."
+        # A wrong field spoils every track, whichever plane shows it most.
+        planes = [] if trend.cause.name == "field" else [trend.plane]
+        warn(text, planes, doubts_model=trend.is_serious)
+        yield text
 
 
 def _is_parabola(geometry: Geometry, shifts: Array) -> bool:

@@ -23,7 +23,7 @@ from raw_files import (
 
 from trackfit import InputError
 from trackfit.importing import readings
-from trackfit.importing.readers import csv_table
+from trackfit.tables import text_blocks
 
 ROWS = [
     (event, plane, 10 + 3 * event + plane + step, adc + event)
@@ -162,7 +162,7 @@ def test_a_truncated_tree_keeps_its_first_baskets(tmp_path):
 def test_unsorted_and_duplicated_rows_in_small_batches(tmp_path, clean, monkeypatch):
     monkeypatch.setattr(readings, "BATCH_ROWS", 8)
     monkeypatch.setattr(readings, "_PAGE", 2)
-    monkeypatch.setattr(csv_table, "_BLOCK", 100)
+    monkeypatch.setattr(text_blocks, "_BLOCK", 0)
     rows = [*ROWS, *ROWS[:5], (*ROWS[7][:3], 9.0)]
     rows = [rows[k] for k in np.random.default_rng(0).permutation(len(rows))]
     summary, hits = imported(tmp_path, write_rows(tmp_path / "hits.csv", rows))
@@ -313,7 +313,7 @@ def test_channels_of_chips(tmp_path, clean, restarts, chip):
 
 @pytest.mark.parametrize("order", ["wrapped", "shuffled", "by strip", "by plane", "halves swapped"])
 def test_only_event_numbers_that_start_again_get_a_warning(tmp_path, monkeypatch, order):
-    monkeypatch.setattr(csv_table, "_BLOCK", 2**13)
+    monkeypatch.setattr(text_blocks, "_BLOCK", 2**13)
     rng = np.random.default_rng(0)
     event, plane = np.divmod(np.arange(4000), 2)
     rows = np.column_stack([event, plane, rng.integers(0, 8, 2000)[event], 50 + event])

@@ -1,44 +1,23 @@
-"""What was left out and why, and what else the user should know."""
+"""What an import left out and why, and the warnings that it gave."""
 
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Iterable
 
-import numpy as np
-
-from trackfit.common.console import log
+from trackfit.common import notes
 from trackfit.common.types import Array
+from trackfit.tables import ledger
 
 
-class Ledger:
-    """Counts skipped rows by cause, remembering the first of each, and collects warnings."""
+class Ledger(ledger.Ledger):
+    """A ledger whose warnings are shown at once, and are stored as notes with the events."""
 
-    def __init__(self) -> None:
-        self.skipped: Counter[str] = Counter()
-        self.warnings: list[str] = []
-        self._first: dict[str, str] = {}
-
-    def warn(self, message: str) -> None:
+    def warn(self, message: str, planes: Iterable[int] = (), *, doubts_model: bool = False) -> None:
+        """`planes` are numbered as in the events file. See `Note` for `doubts_model`."""
         if message not in self.warnings:
             self.warnings.append(message)
-            log.warning(f"warning: {message}")
-
-    def skip(self, cause: str, count: int, place: str) -> None:
-        if count:
-            self.skipped[cause] += count
-            self._first.setdefault(cause, place)
-
-    def reject(self, faults: dict[str, Array], place: Callable[[int], str]) -> Array:
-        """Count each row under its first fault, and return which rows have none."""
-        good = np.ones(len(next(iter(faults.values()))), bool)
-        for cause, faulty in faults.items():
-            rows = np.flatnonzero(faulty & good)
-            if len(rows):
-                self.skip(cause, len(rows), place(int(rows[0])))
-                good[rows] = False
-        return good
+            notes.warn(message, planes, doubts_model=doubts_model)
 
     def keep(self, rows: Array, faults: dict[str, Array]) -> Array:
-        """The readings that have no fault. They no longer know their place in the file."""
+        """The readings that have no fault. A faulty one is named by its event, plane and strip."""
 
         def place(index: int) -> str:
             names = [name for name in rows.dtype.names or () if name in ("event", "plane", "strip")]
@@ -46,9 +25,3 @@ class Ledger:
 
         good = self.reject(faults, place)
         return rows if good.all() else rows.compress(good)
-
-    def causes(self) -> list[str]:
-        return [
-            f"{cause}: skipped {count:,}, first at {self._first[cause]}"
-            for cause, count in self.skipped.items()
-        ]

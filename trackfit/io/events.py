@@ -11,9 +11,10 @@ from trackfit.common.types import Array, PathLike
 from trackfit.detector import Detector, DetectorLike, load_detector, parse_detector
 from trackfit.hits.columns import FORMS, HIT_TYPES
 from trackfit.hits.mapping import check_shapes, checked_column, find_form
+from trackfit.tables.hdf5_files import member, open_hdf5, reading, text_attribute
+from trackfit.tables.hdf5_sources import source_files
 
-from .hdf5 import Column, member, open_hdf5, reading, text_attribute
-from .sources import source_files
+from .hdf5 import Column
 
 FORMAT = "trackfit-events"
 VERSION = 1

@@ -7,8 +7,7 @@ from dataclasses import replace
 import h5py
 
 from trackfit.common.notes import Note, parse_notes, warn
-
-from .hdf5 import open_hdf5, reading, text_attribute
+from trackfit.tables.hdf5_files import open_hdf5, reading, text_attribute
 
 
 def stored_notes(file: h5py.File) -> list[Note]:

@@ -14,10 +14,10 @@ from trackfit.common.types import Array, PathLike
 from trackfit.detector import Detector, parse_detector
 from trackfit.hits.columns import Hits
 from trackfit.hits.mapping import hits_from_mapping
+from trackfit.tables.hdf5_files import member, open_hdf5, reading, text_attribute
+from trackfit.tables.hdf5_sources import source_files
 
-from .hdf5 import member, open_hdf5, reading, text_attribute
 from .notes import stored_notes
-from .sources import source_files
 
 BATCH_ROWS = 2**16
 BATCH_VALUES = 2**22  # rows × methods × planes

@@ -9,10 +9,11 @@ import numpy as np
 from trackfit.common.errors import InputError
 from trackfit.common.types import Array
 from trackfit.detector.geometry import PARAMETERS
+from trackfit.tables.hdf5_files import member, reading
+from trackfit.tables.hdf5_sources import source_files
 
 from .events import EventsFile, Rows
-from .hdf5 import Column, is_numeric, member, reading
-from .sources import source_files
+from .hdf5 import Column, is_numeric
 
 _NO_HIT = -2
 _BLOCK = 1 << 12

@@ -16,9 +16,9 @@ from trackfit.common.console import log
 from trackfit.common.errors import InputError
 from trackfit.common.tables import table_lines
 from trackfit.common.types import PathLike
-from trackfit.io.hdf5 import open_hdf5
 from trackfit.likelihood.methods import parse_methods
 from trackfit.simulation.events import check_run
+from trackfit.tables.hdf5_files import open_hdf5
 
 from .fit import fit
 from .simulate import simulate

@@ -15,7 +15,7 @@ from trackfit.common.errors import InputError
 from trackfit.common.notes import Note, notes_json
 from trackfit.common.status import Status
 from trackfit.hits.columns import Hits
-from trackfit.io.hdf5 import open_hdf5, reading
+from trackfit.tables.hdf5_files import open_hdf5, reading
 
 from .fingerprint import Fingerprint, check_unchanged
 from .inputs import Inputs

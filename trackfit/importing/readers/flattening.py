@@ -8,9 +8,8 @@ import pyarrow as pa
 
 from trackfit.common.errors import InputError
 from trackfit.common.types import Array
-
-from .numbers import as_text
-from .table import Column, flat_values, is_uneven
+from trackfit.tables.numbers import as_text
+from trackfit.tables.table import Column, flat_values, is_uneven
 
 
 def _depth(column: Column) -> int:

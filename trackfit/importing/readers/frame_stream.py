@@ -9,14 +9,14 @@ import numpy as np
 from trackfit.common.console import log
 from trackfit.common.errors import InputError
 from trackfit.common.types import Array
+from trackfit.tables.numbers import as_whole
+from trackfit.tables.table import Batch, flat_values, is_uneven
 
 from ..events.counters import Steps
 from ..job import Job
 from ..ledger import Ledger
 from .names import match_roles
-from .numbers import as_whole
 from .recognise import Source
-from .table import Batch, flat_values, is_uneven
 
 MAX_CHANNELS = 2**18
 BLOCK_FRAMES = 500

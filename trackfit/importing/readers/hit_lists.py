@@ -9,16 +9,17 @@ from trackfit.common.errors import InputError
 from trackfit.common.types import Array
 from trackfit.detector.schema import MAX_PLANES
 from trackfit.detector.sensor import MAX_STRIPS
+from trackfit.tables.numbers import NOT_WHOLE, NumberReader, as_text
+from trackfit.tables.table import Batch, Column
 
 from ..events.counters import sign_bits
 from ..job import Job
 from ..readings import BATCH_ROWS, POSITION, READING, readings
 from .flattening import one_row_a_reading
 from .names import UNITS, named_unit
-from .numbers import NOT_WHOLE, NumberReader, as_text, number_readers
 from .recognise import Source
+from .role_numbers import number_readers
 from .roles import choose_columns, unit_of
-from .table import Batch, Column
 from .times import Clock, outside_time_cut
 
 MAX_CHANNEL = 2**31

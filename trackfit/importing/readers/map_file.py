@@ -9,13 +9,14 @@ from trackfit.common.errors import InputError
 from trackfit.common.types import Array
 from trackfit.detector.schema import MAX_PLANES
 from trackfit.detector.sensor import MAX_STRIPS
+from trackfit.tables.containers import open_tables
+from trackfit.tables.numbers import as_text, matching
 
 from ..job import Job
 from ..ledger import Ledger
-from .containers import open_tables
 from .hit_lists import MAX_CHANNEL
-from .names import channel_and_strip, check_roles, find_name
-from .numbers import as_text, matching, number_readers
+from .names import HitVocabulary, channel_and_strip, check_roles, find_name
+from .role_numbers import number_readers
 
 _HEADER = "a map is one table whose first line names its columns, as in channel,plane,strip"
 _NOT_CONNECTED = r"(?i)^(-1(\.0*)?|-+|n\.?/?[ac]\.?|nan|none|null)?$"
@@ -25,7 +26,7 @@ _LIMITS = {"channel": MAX_CHANNEL, "strip": MAX_STRIPS, "chip": MAX_STRIPS, "pla
 def read_map(path: Path, job: Job) -> tuple[dict[str, Array], Callable[[int], str]]:
     """The connected channels' columns by role, and a function that names a row's place."""
     try:
-        tables = open_tables(path, {}, None, job)
+        tables = open_tables(path, job, job.ledger, HitVocabulary({}))
     except InputError as error:
         raise InputError(f"{error}; {_HEADER}") from None
     channel, strip = channel_and_strip(tables[0].names) if len(tables) == 1 else (None, None)

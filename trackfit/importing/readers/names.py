@@ -5,6 +5,15 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from trackfit.common.errors import InputError
+from trackfit.tables.names import (
+    HeaderScore,
+    Vocabulary,
+    find_name,
+    natural_order,
+    plain,
+    unit_in,
+    without_unit,
+)
 
 # The usual names of each role, the most telling first.
 ROLES = {
@@ -38,7 +47,6 @@ ROLES = {
 # In mm. A pitch differs from sensor to sensor.
 UNITS = {"mm": 1.0, "cm": 10.0, "m": 1e3, "um": 1e-3, "μm": 1e-3, "nm": 1e-6, "pitch": 1.0}
 NONE = "none"  # in --columns, for a role that no column plays
-_UNIT = re.compile(r"[(\[](.*)[)\]]|[/_ ](?:in )?([cmnuµμ]m|[mnpuµμ]s)$", re.IGNORECASE)
 _PREFIX = "(?:hits?|i|n|f)?"
 _SUFFIX = "s?(?:number|nummer|num|nr|no|id|index|idx|counts?|value|wert|adc|fc|mv|ke|electrons)?"
 _PATTERNS = {role: re.compile(f"{_PREFIX}({'|'.join(ROLES[role])}){_SUFFIX}") for role in ROLES}
@@ -52,20 +60,10 @@ _BOOKKEEPING = re.compile(
 )
 
 
-def plain(name: str) -> str:
-    """A name without letter case, spaces, punctuation or a unit."""
-    return re.sub(r"[\W_]", "", _UNIT.sub("", name).casefold())
-
-
 def named_unit(name: str) -> str | None:
     """The unit in a name such as `x [cm]` or `x_um`."""
-    found = _UNIT.search(name)
-    unit = (found[1] or found[2] or "").strip().casefold() if found else ""
+    unit = unit_in(name).casefold()
     return "um" if unit.startswith(("micron", "micromet")) else unit or None
-
-
-def natural_order(name: str) -> list[str]:
-    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
 
 def families(names: Sequence[str]) -> dict[str, list[str]]:
@@ -83,7 +81,7 @@ def may_be_amplitude(name: str) -> bool:
 
 @lru_cache(2**16)
 def _word(name: str) -> str:
-    return plain(re.split(r"[./]", _UNIT.sub("", name).strip(" ."))[-1])
+    return plain(re.split(r"[./]", without_unit(name).strip(" ."))[-1])
 
 
 def _rank(name: str, role: str) -> tuple[int, int] | None:
@@ -103,15 +101,6 @@ def candidates(names: Sequence[str], role: str) -> list[str]:
     """The names that fit a role, the best first."""
     ranked = [(rank, name) for name in names if (rank := _rank(name, role))]
     return [name for _, name in sorted(ranked)]
-
-
-def find_name(names: Sequence[str], wanted: str) -> str | None:
-    """The column of that name, however it is spelt, or at that position, counted from 1."""
-    if wanted in names:
-        return wanted
-    if same := [name for name in names if plain(name) == plain(wanted)]:
-        return same[0]
-    return names[int(wanted) - 1] if wanted.isdecimal() and 0 < int(wanted) <= len(names) else None
 
 
 def match_roles(names: Sequence[str], mapping: Mapping[str, str]) -> dict[str, str]:
@@ -177,3 +166,24 @@ def channel_and_strip(names: Sequence[str]) -> tuple[str | None, str | None]:
         for pattern in ("chan|kanal|^ch$", "strip|streifen")
     )
     return channel, strip if strip != channel else None
+
+
+class HitVocabulary(Vocabulary):
+    """Tells the readers of containers what the columns of hits are called."""
+
+    units = frozenset(UNITS)
+
+    def __init__(self, stated: Mapping[str, str]) -> None:
+        self._stated = stated
+
+    def score(self, names: Sequence[str]) -> HeaderScore:
+        roles = match_roles(names, self._stated)
+        is_usable = format_of(roles, self._stated) is not None
+        return HeaderScore(has_signals(roles), is_usable, len(roles))
+
+    def is_table(self, name: str, as_long_as_others: bool) -> bool:
+        """A matrix called `adc` beside equally long columns holds each hit's time samples."""
+        role = role_of(name)
+        if role in (None, "event", "run"):
+            return True
+        return role != "position" and not as_long_as_others

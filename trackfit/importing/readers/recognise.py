@@ -6,14 +6,14 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from trackfit.common.errors import InputError
+from trackfit.tables.containers import CONTAINERS, container_of, open_tables
+from trackfit.tables.csv_header import WIDE_TABLE
+from trackfit.tables.table import Table
 
 from ..job import Job
 from ..options import FRAMES, LISTS, Options
 from . import stored_table
-from .containers import open_tables
-from .csv_header import FEWEST_CHANNELS
-from .names import families, format_of, has_signals, match_roles, natural_order
-from .table import Table
+from .names import HitVocabulary, families, format_of, has_signals, match_roles, natural_order
 
 _MOST_STATIONS = 31  # a longer axis, before one of 2 or 3, counts channels
 
@@ -132,7 +132,7 @@ def _by_shape(source: Source, job: Job) -> Source:
     listed = format_of(roles, job.options.columns) in ("hits", "bta")
     if not source.column and format not in LISTS and (format in FRAMES or not listed):
         channels = max(families(table.names).values(), key=len, default=[])
-        if len(channels) >= FEWEST_CHANNELS and not any(map(table.is_nested, channels)):
+        if len(channels) >= WIDE_TABLE and not any(map(table.is_nested, channels)):
             stacked = stored_table.stacked_frames(table, channels, job)
             return Source("frames", stacked, stored_table.STACKED)
     if not source.column and format in FRAMES:
@@ -153,7 +153,18 @@ def recognise(raw: Path | Table, job: Job) -> list[Source]:
     if isinstance(raw, Table):
         path, tables = raw.path, [raw]
     else:
-        path, tables = raw, open_tables(raw, options.columns, options.format, job)
+        if options.format in CONTAINERS and options.format != container_of(raw):
+            raise InputError(f"{raw}: --format is {options.format}, but the file is not")
+        path, tables = (
+            raw,
+            open_tables(
+                raw,
+                job,
+                job.ledger,
+                HitVocabulary(options.columns),
+                ";" in "".join(options.sources),
+            ),
+        )
     try:
         sources = _choose(path, tables, options)
     except InputError as error:  # a broken link may be the cause

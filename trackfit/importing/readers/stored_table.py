@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from trackfit.common.errors import InputError
 from trackfit.common.types import Array
 from trackfit.detector.schema import MAX_PLANES
+from trackfit.tables.numbers import NumberReader, as_text
+from trackfit.tables.table import Batch, Column, Table, from_awkward
 
 from ..job import Job
 from ..ledger import Ledger
 from ..readings import BATCH_ROWS, Tape
 from .names import match_roles
-from .numbers import NumberReader, as_text, number_readers
-from .table import Batch, Column, Table, from_awkward
+from .role_numbers import number_readers
 
 STACKED = "ch*"  # the column that `stacked_frames` makes
 

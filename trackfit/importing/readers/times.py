@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from trackfit.common.types import Array
-
-from .numbers import NOT_WHOLE, as_whole
+from trackfit.tables.numbers import NOT_WHOLE, as_whole
 
 OUT_OF_TIME = "the time is outside --time-cut"
 _BINS = 20

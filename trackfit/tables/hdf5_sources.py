@@ -10,7 +10,7 @@ import h5py
 
 from trackfit.common.errors import InputError
 
-from .hdf5 import member, open_hdf5, reading
+from .hdf5_files import member, open_hdf5, reading
 
 _SPARE_FILES = 32  # that the rest of a run may have open
 

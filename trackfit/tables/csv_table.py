@@ -1,12 +1,7 @@
 """Delimited text as a table, however a program or a spreadsheet saved it."""
 
-import bz2
-import gzip
-import lzma
 import re
-import zlib
-from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,19 +9,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from trackfit.common.errors import InputError
-from trackfit.common.text import text_stream, tidy
 from trackfit.common.types import Array
 
-from ..ledger import Ledger
 from .csv_header import COMMENT, MAX_TITLE_LINES, find_header, single_spaces
+from .ledger import Ledger
+from .names import Vocabulary
 from .table import Batch, Column, Table
+from .text_blocks import DAMAGE, first_block, text_blocks
 
-MAX_LINE = 2**20
-_BLOCK = 2**21
-_BLANK = re.compile(r'[\s,;|"]*(#.*)?')
-_PACKINGS = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError)
+_BLANK = re.compile(r'[\s,;|"]*(#.*)?')  # a line of separators alone, or with a comment
+_LONGEST_QUOTED_CELL = 2000  # characters; a longer one is more likely a quote that was not closed
 
 
 class CsvTable(Table):
@@ -34,48 +26,16 @@ class CsvTable(Table):
 
     row_word = "line"
 
-    def __init__(self, path: Path, mapping: Mapping[str, str]) -> None:
-        self.path = path
-        try:
-            with closing(self._blocks()) as blocks:
-                head = next(blocks, ("", 1.0))[0]
-        except _DAMAGE:
-            raise InputError(f"{path}: the file is truncated or damaged") from None
-        if not head.strip():
-            raise InputError(f"{path}: the file is empty")
-        if "\0" in head[:1000].rstrip("\0"):
-            raise InputError(f"{path}: unknown format: not HDF5, ROOT, Parquet or text")
-        lines = head.split("\n", MAX_TITLE_LINES)[:MAX_TITLE_LINES]
-        self._header = find_header(path, lines, mapping)
+    def __init__(self, path: Path, vocabulary: Vocabulary) -> None:
+        lines = first_block(path).split("\n", MAX_TITLE_LINES)[:MAX_TITLE_LINES]
+        self._header = find_header(path, lines, vocabulary)
         self.separator = self._header.separator
         super().__init__(path, "", self._header.names)
-
-    def _blocks(self) -> Generator[tuple[str, float], None, None]:
-        """Whole lines of text, and the fraction of the file that they reach."""
-        size = self.path.stat().st_size
-        with self.path.open("rb") as raw:
-            packed = [module for magic, module in _PACKINGS.items() if raw.peek().startswith(magic)]
-            with text_stream(packed[0].open(raw) if packed else raw) as text:
-                while True:
-                    pieces: list[str] = []
-                    try:
-                        while len(pieces) < _BLOCK >> 13 and (piece := text.read(1 << 13)):
-                            pieces.append(piece)
-                        pieces.append(text.readline(MAX_LINE))
-                    except _DAMAGE:
-                        if sound := "".join(pieces).rpartition("\n")[0]:
-                            yield tidy(sound + "\n"), 1.0
-                        raise
-                    if len(pieces[-1]) == MAX_LINE and "\0" not in pieces[-1]:
-                        raise InputError(f"{self.path}: a line is longer than {MAX_LINE:,} letters")
-                    if not pieces[0]:
-                        return
-                    yield tidy("".join(pieces)), raw.tell() / size
 
     def batches(self, names: Sequence[str], size: int, ledger: Ledger) -> Iterator[Batch]:
         line, entries = 1, 0
         try:
-            for text, done in self._blocks():
+            for text, done in text_blocks(self.path):
                 if line == 1:
                     line += self._header.lines
                     text = "".join(text.split("\n", self._header.lines)[self._header.lines :])
@@ -85,7 +45,7 @@ class CsvTable(Table):
                     entries += len(position) + len(skipped)
                     yield Batch(cells, position, done, entry)
                 line += text.count("\n")
-        except _DAMAGE as error:
+        except DAMAGE as error:
             self.warn_of_damage(line, error, ledger)
 
     def _parse(
@@ -98,7 +58,9 @@ class CsvTable(Table):
             text = re.sub(f'(?<={re.escape(self.separator)}) +"', '"', text)
         if "#" in text:
             text = COMMENT.sub("", text)
-        count = text.count("\n") + (not text.endswith("\n"))
+        ends_within_line = not text.endswith("\n")
+        count = text.count("\n") + int(ends_within_line)
+        # Each line must give a row or a misfit. If fewer come out, quotes have joined lines.
         columns, misfits = self._cells(text, names)
         if len(columns[0]) + len(misfits) != count:
             text = self._without_breaks_in_cells(text)
@@ -108,12 +70,9 @@ class CsvTable(Table):
         skipped = []
         for number, content in misfits.items():
             if not _BLANK.fullmatch(content):
-                cut = number == count - 1 and not text.endswith("\n")
-                cause = (
-                    "the file is truncated within its last row"
-                    if cut
-                    else f"the row does not have the header's {len(self.names)} fields"
-                )
+                cause = f"the row does not have the header's {len(self.names)} fields"
+                if ends_within_line and number == count - 1:
+                    cause = "the file is truncated within its last row"
                 ledger.skip(cause, 1, self.place(first + number))
                 skipped.append(first + number)
         position = first + np.delete(np.arange(count), list(misfits))
@@ -124,7 +83,7 @@ class CsvTable(Table):
     def _without_breaks_in_cells(self, text: str) -> str:
         """Move a quoted cell's line breaks to the end of its row, so lines keep their numbers."""
         separator = re.escape(self.separator)
-        cell = f'(?:"(?:[^"]|""){{0,2000}}"|[^"\n{separator}]*)'
+        cell = f'(?:"(?:[^"]|""){{0,{_LONGEST_QUOTED_CELL}}}"|[^"\n{separator}]*)'
 
         def joined(row: re.Match[str]) -> str:
             lines = row[0].split("\n")
@@ -139,11 +98,11 @@ class CsvTable(Table):
         """The named columns, and the lines that have another number of fields."""
         misfits: dict[int, str] = {}
 
-        def note(row: arrow_csv.InvalidRow) -> str:
+        def skip_misfit(row: arrow_csv.InvalidRow) -> str:
             misfits[row.number - 1] = row.text
             return "skip"
 
-        content = text.encode() + b"\n" * (not text.endswith("\n"))
+        content = (text if text.endswith("\n") else text + "\n").encode()
         places = {name: str(k) for k, name in enumerate(self.names)}
         keys = [places[name] for name in names]
         table = arrow_csv.read_csv(
@@ -154,7 +113,7 @@ class CsvTable(Table):
                 block_size=len(content) + 1,
             ),
             arrow_csv.ParseOptions(
-                delimiter=self.separator, ignore_empty_lines=False, invalid_row_handler=note
+                delimiter=self.separator, ignore_empty_lines=False, invalid_row_handler=skip_misfit
             ),
             arrow_csv.ConvertOptions(
                 include_columns=keys, column_types=dict.fromkeys(keys, pa.string())

@@ -8,30 +8,18 @@ import h5py
 import numpy as np
 
 from trackfit.common.errors import InputError
-from trackfit.common.types import Array
-from trackfit.io.hdf5 import member, open_hdf5, text_attribute
-from trackfit.io.sources import source_files
 
-from ..ledger import Ledger
-from .names import role_of
-from .table import Column, SlicedTable, Table, from_awkward
+from .hdf5_files import member, open_hdf5, text_attribute
+from .hdf5_sources import source_files
+from .ledger import Ledger
+from .names import Vocabulary
+from .pandas_table import PandasTable, is_data_frame
+from .table import Column, SlicedTable, Table, from_numpy
 
-# A matrix with so few columns is a table without names, and not frames.
+# A matrix with at most so many columns is a table whose columns have no names.
 MAX_UNNAMED_COLUMNS = 7
 
 Datasets = dict[str, h5py.Dataset]
-
-
-def _as_column(values: Array) -> Column:
-    if values.dtype.kind not in "OS":
-        return values
-    if values.dtype.kind == "S" or isinstance(values[0], bytes | str):
-        import pyarrow as pa
-
-        return pa.array(values.tolist()).cast(pa.string())
-    import awkward as ak
-
-    return from_awkward(ak.unflatten(np.concatenate(values), [len(row) for row in values]))
 
 
 def _holds_lists(dtype: np.dtype[np.generic]) -> bool:
@@ -46,7 +34,7 @@ class GroupTable(SlicedTable):
         self._file, self._datasets = file, datasets
 
     def rows(self, name: str) -> int:
-        source_files(self._file, [f"{self.name}/{name}"])  # it refuses what is missing
+        source_files(self._file, [f"{self.name}/{name}"])  # refuses a missing source file
         return len(self._datasets[name])
 
     def identity(self, name: str) -> Hashable:
@@ -60,7 +48,7 @@ class GroupTable(SlicedTable):
     def read(self, name: str, start: int, stop: int) -> Column:
         values = self._datasets[name][start:stop]
         # MATLAB and others write a column as a matrix.
-        return _as_column(values[:, 0] if values.shape[1:] == (1,) else values)
+        return from_numpy(values[:, 0] if values.shape[1:] == (1,) else values)
 
 
 class DatasetTable(SlicedTable):
@@ -83,7 +71,7 @@ class DatasetTable(SlicedTable):
 
     def read(self, name: str, start: int, stop: int) -> Column:
         if self._dataset.dtype.names:
-            return _as_column(self._dataset.fields(name)[start:stop])
+            return from_numpy(self._dataset.fields(name)[start:stop])
         return self._dataset[start:stop, int(name) - 1]
 
 
@@ -107,18 +95,32 @@ def _datasets(file: h5py.File, ledger: Ledger) -> Iterator[tuple[str, h5py.Datas
                 groups.append((f"{prefix}{leaf}/", item))
 
 
-def _is_table(name: str, datasets: Datasets) -> bool:
-    """Records are, and so is a narrow matrix, unless it is a column such as samples of `adc`."""
-    if (dataset := datasets[name]) is None or dataset.dtype.names:
-        return dataset is not None
-    if not (dataset.ndim == 2 and 1 < dataset.shape[1] <= MAX_UNNAMED_COLUMNS):
+def _is_table(name: str, datasets: Datasets, vocabulary: Vocabulary) -> bool:
+    """Whether a dataset is a table of its own, and not one column of its group."""
+    dataset = datasets[name]
+    if dataset is None:
+        return False
+    if dataset.dtype.names:
+        return True
+    is_narrow_matrix = dataset.ndim == 2 and 1 < dataset.shape[1] <= MAX_UNNAMED_COLUMNS
+    if not is_narrow_matrix:
         return False
     lengths = (len(other) for other in datasets.values() if other and other is not dataset)
-    role = role_of(name)
-    return role in (None, "event", "run") or (role != "position" and len(dataset) not in lengths)
+    return vocabulary.is_table(name, as_long_as_others=len(dataset) in lengths)
 
 
-def hdf5_tables(path: Path, stack: ExitStack, ledger: Ledger) -> list[Table]:
+def _refuse_own_files(path: Path, file: h5py.File, groups: dict[str, Datasets]) -> None:
+    kind = text_attribute(file, "format")
+    if kind == "trackfit-events" or {"seed", "signal"} <= groups.get("hits", {}).keys():
+        raise InputError(f"{path}: this is an events file already; pass it to calibrate or fit")
+    if kind == "trackfit-tracks":
+        raise InputError(f"{path}: this is a tracks file; pass it to compare or export")
+
+
+def hdf5_tables(
+    path: Path, stack: ExitStack, ledger: Ledger, vocabulary: Vocabulary
+) -> list[Table]:
+    """Each pandas frame, each dataset that is a table, and each group of the other datasets."""
     file = stack.enter_context(open_hdf5(path))
     groups: dict[str, Datasets] = {}
     try:
@@ -127,14 +129,15 @@ def hdf5_tables(path: Path, stack: ExitStack, ledger: Ledger) -> list[Table]:
             groups.setdefault(group, {})[leaf] = item
     except (OSError, RuntimeError, KeyError) as error:
         raise InputError(f"{path}: the HDF5 file is truncated or damaged: {error}") from None
-    kind = text_attribute(file, "format")
-    if kind == "trackfit-events" or {"seed", "signal"} <= groups.get("hits", {}).keys():
-        raise InputError(f"{path}: this is an events file already; pass it to calibrate or fit")
-    if kind == "trackfit-tracks":
-        raise InputError(f"{path}: this is a tracks file; pass it to compare or export")
+    _refuse_own_files(path, file, groups)
     tables: list[Table] = []
     for group, datasets in groups.items():
-        for leaf in [leaf for leaf in datasets if _is_table(leaf, datasets)]:
+        if "/_i_table/" in f"/{group}/":  # the search index that PyTables keeps for a table
+            continue
+        if is_data_frame(file[group or "/"]):
+            tables.append(PandasTable(path, group, file[group or "/"]))
+            continue
+        for leaf in [leaf for leaf in datasets if _is_table(leaf, datasets, vocabulary)]:
             name = f"{group}/{leaf}".lstrip("/")
             tables.append(DatasetTable(path, name, file, datasets.pop(leaf)))
         if any(datasets.values()):

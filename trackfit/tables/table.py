@@ -1,4 +1,4 @@
-"""One view of every container: named columns, read in batches of rows."""
+"""What a table is in every container: named columns, which are read in batches of rows."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,19 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from trackfit.common.errors import InputError
 from trackfit.common.types import Array
 
-from ..ledger import Ledger
+from .ledger import Ledger
 
 Column = Any  # a numpy array, an Arrow array of text, or an awkward array of uneven lists
+_FIRST_ROWS = 15  # enough that one short frame among them does not decide the shape
 
 
 @dataclass(frozen=True)
 class Batch:
     columns: dict[str, Column]
-    position: Array  # each row's number in the file
+    position: Array  # each row's place in the file: its line, row or entry number
     done: float  # the fraction of the table that has been read
-    entry: Array | None = None  # each row's count from 0, where lines that are no rows intervene
+    entry: Array | None = None  # each row's index from 0, if blank lines make it another
 
 
 class Table(ABC):
@@ -38,9 +40,11 @@ class Table(ABC):
         self.label = f"{path}:{name}" if name else str(path)
 
     def place(self, position: int) -> str:
+        """The file and the row, for a message."""
         return f"{self.label}, {self.row_word} {position}"
 
     def place_among(self, positions: Array) -> Callable[[int], str]:
+        """A function that gives the `place` of each row of a batch with these positions."""
         return lambda row: self.place(positions[row])
 
     def rows(self, name: str) -> int | None:
@@ -57,11 +61,12 @@ class Table(ABC):
 
     @abstractmethod
     def batches(self, names: Sequence[str], size: int, ledger: Ledger) -> Iterator[Batch]:
-        """Read about `size` rows at a time, as far as the file is sound."""
+        """Read about `size` rows at a time, up to the end or to any damage."""
 
     def first_rows(self, name: str) -> Column | None:
-        batch = next(self.batches([name], 15, Ledger()), None)
-        return batch and batch.columns[name]
+        """The first few values of a column, which show its type and shape. None if it is empty."""
+        batch = next(self.batches([name], _FIRST_ROWS, Ledger()), None)
+        return batch.columns[name] if batch else None
 
     def warn_of_damage(self, position: int, error: Exception, ledger: Ledger) -> None:
         detail = str(error).strip().partition("\n")[0]
@@ -88,13 +93,13 @@ class SlicedTable(Table):
             stop = min(start + size, rows)
             try:
                 columns = {name: self.read(name, start, stop) for name in names}
-            except MemoryError:
+            except (InputError, MemoryError):
                 raise
             except Exception as error:  # each decompressor has exceptions of its own
                 if stop - start == 1:
                     self.warn_of_damage(start, error, ledger)
                     return
-                size = (stop - start) // 2  # close in on the last sound row
+                size = (stop - start) // 2  # halve the range, to find the last readable row
                 continue
             yield Batch(columns, np.arange(start, stop), stop / rows)
             start = stop
@@ -106,6 +111,7 @@ def depth_of(column: Column) -> int:
 
 
 def is_uneven(column: Column) -> bool:
+    """Whether a column holds lists of several lengths."""
     return type(column).__module__.startswith("awkward")
 
 
@@ -120,6 +126,19 @@ def from_awkward(array: Column) -> Column:
     except ValueError:
         return ak.fill_none(ak.fill_none(array, [], axis=0), np.nan)
     return values.astype(float).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
+
+
+def from_numpy(values: Array) -> Column:
+    """An array from HDF5 as a batch's column. Text and lists of any length come as objects."""
+    if values.dtype.kind not in "OS":
+        return values
+    if values.dtype.kind == "S" or isinstance(values[0], bytes | str):
+        import pyarrow as pa
+
+        return pa.array(values.tolist()).cast(pa.string())
+    import awkward as ak
+
+    return from_awkward(ak.unflatten(np.concatenate(values), [len(row) for row in values]))
 
 
 def flat_values(column: Column) -> tuple[Column, Array]:

@@ -10,12 +10,12 @@ import pyarrow.parquet as pq
 
 from trackfit.common.errors import InputError
 
-from ..ledger import Ledger
+from .ledger import Ledger
 from .table import Batch, Column, Table, from_awkward
 
 
 def _leaves(route: list[str], kind: pa.DataType, nested: bool) -> Iterator[tuple[list[str], bool]]:
-    """The way to a column or to each field of its records, and whether it is in a list."""
+    """The names that lead to a column or to each field of its records; whether it is in a list."""
     if pa.types.is_struct(kind):
         for field in kind:
             yield from _leaves([*route, field.name], field.type, nested)
@@ -26,6 +26,7 @@ def _leaves(route: list[str], kind: pa.DataType, nested: bool) -> Iterator[tuple
 
 
 def _as_column(array: pa.Array, fields: Sequence[str]) -> Column:
+    """An Arrow array, or one field of its records, as a batch's column."""
     if pa.types.is_nested(array.type):
         import awkward as ak
 

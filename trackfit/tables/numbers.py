@@ -1,8 +1,5 @@
 """Numbers from cells of text, with a decimal point or comma and any thousands separator."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,18 +9,19 @@ from trackfit.common.types import Array
 
 from .table import Column, Table
 
-NOT_WHOLE = np.iinfo(np.int64).min
-_COUNTS = ("event", "plane", "strip", "channel", "column", "row", "chip", "sample")
+NOT_WHOLE = np.iinfo(np.int64).min  # stands for a cell that is no whole number
 _OTHER_MARK = {".": ",", ",": "."}
-_THOUSANDS_OR_DECIMALS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+_THOUSANDS_OR_DECIMALS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # such as 1.023
 
 
 def _pattern(mark: str) -> str:
+    """The regular expression of a number with this decimal mark, and any thousands separator."""
     grouped = rf"[1-9]\d{{0,2}}([ '{_OTHER_MARK[mark]}]\d{{3}})+"
     return rf"^[-+]?((\d+|{grouped})([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"
 
 
 def matching(cells: Column, pattern: str) -> Array:
+    """Which cells match a regular expression."""
     return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
 
 
@@ -76,18 +74,19 @@ class NumberReader:
         return whole
 
     def _decimal_mark(self, cells: Column) -> str | None:
-        """The mark under which more cells are numbers; in a tie, the one that makes sense."""
-        point, comma = (matching(cells, _pattern(mark)) for mark in ".,")
-        if point.sum() != comma.sum():
-            return "." if point.sum() > comma.sum() else ","
-        doubtful = cells.filter(matching(cells, _THOUSANDS_OR_DECIMALS))
-        if not len(doubtful):
+        """The decimal mark with which more cells are numbers, or None if they do not tell."""
+        with_point, with_comma = (matching(cells, _pattern(mark)).sum() for mark in ".,")
+        if with_point != with_comma:
+            return "." if with_point > with_comma else ","
+        ambiguous = cells.filter(matching(cells, _THOUSANDS_OR_DECIMALS))
+        if not len(ambiguous):
             return None
-        example = doubtful[0].as_py()
+        example = ambiguous[0].as_py()
         mark = example[-4]
-        # If every cell has it, it is a fixed format, unless that makes fractions of whole numbers.
-        everywhere = len(doubtful) == point.sum()
-        if everywhere and (not self._whole or matching(doubtful, "000$").all()):
+        # If every number has three digits after the mark, they are decimals in a fixed format,
+        # unless that would make fractions in a column of whole numbers.
+        in_every_number = len(ambiguous) == with_point
+        if in_every_number and (not self._whole or matching(ambiguous, "000$").all()):
             return mark
         if self._whole:
             return _OTHER_MARK[mark]
@@ -100,36 +99,7 @@ class NumberReader:
 
 
 def as_text(column: Column) -> Column:
+    """A flat column as Arrow strings, with "" for a missing value."""
     if isinstance(column, np.ndarray):  # Arrow takes only the machine's own byte order
         column = pa.array(column.astype(column.dtype.newbyteorder("=")))
     return pc.fill_null(column.cast(pa.string()), "")
-
-
-def number_readers(
-    table: Table, roles: Mapping[str, str], labels: Sequence[str]
-) -> dict[str, Callable[[Column], Array]]:
-    """A reader for each role's column. `labels` are those of `--planes`."""
-    readers: dict[str, Callable[[Column], Array]] = {
-        role: NumberReader(table, name, whole=role in _COUNTS) for role, name in roles.items()
-    }
-    if "plane" in roles:
-        readers["plane"] = partial(_plane_numbers, readers["plane"], table, labels)
-    return readers
-
-
-def _plane_numbers(
-    read: Callable[[Column], Array], table: Table, labels: Sequence[str], column: Column
-) -> Array:
-    """A plane column's numbers, or each label's place among `--planes` and else -1."""
-    if labels:
-        cells = pc.utf8_lower(pc.utf8_trim_whitespace(as_text(column)))
-        place = pc.index_in(cells, pa.array([label.lower() for label in labels]))
-        return pc.fill_null(place, -1).to_numpy().astype(np.int64)
-    plane = read(column)
-    if not isinstance(column, np.ndarray) and len(plane) > 1 and np.all(plane == NOT_WHOLE):
-        names = ",".join(sorted(map(str, pc.unique(column).to_pylist())))
-        raise InputError(
-            f"{table.label}: the planes have names, not numbers; list them in the detector's "
-            f"order, as in --planes {names:.200}"
-        )
-    return plane

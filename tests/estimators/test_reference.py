@@ -57,7 +57,7 @@ def test_robust_is_reweighted_least_squares(batch):
     variance = np.full(batch.used.shape, 0.2**2, np.float32)
     position = (batch.origin + batch.hits.positions("cog2")).T[: batch.count].astype(float)
     expected = [reference.robust(*dense(batch), u, variance[:, 0]) for u in position]
-    solution = weighted_fit(batch, "cog2", variance, "weight")
+    solution = weighted_fit(batch, batch.hits.positions("cog2"), variance, "weight")
     assert np.quantile(pulls(batch, solution, expected), 0.9) < 0.05
 
 

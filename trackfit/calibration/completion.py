@@ -9,7 +9,8 @@ from trackfit.common.console import log
 from trackfit.common.notes import warn
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Sensor
-from trackfit.detector.models import ETA_KNOTS, Defaults, Form, LeastSquares
+from trackfit.detector.algorithms import ETA_KNOTS
+from trackfit.detector.models import Defaults, Form, LeastSquares
 from trackfit.detector.response import Response
 from trackfit.estimators.batch import TrackBatch
 from trackfit.finding.tracker import Tracker
@@ -27,11 +28,13 @@ from trackfit.likelihood.methods import (
     resolution_key,
 )
 
-from .resolution import FEWEST_RESIDUALS, position_variance, smear_and_tail
+from .resolution import position_variance
 from .robust import with_robust
+from .smear import smear_and_tail
 
 SAMPLE_HITS = 60_000
 _RESIDUAL_HITS = 15_000  # enough for a width
+_FEWEST_RESIDUALS = 100
 _FEWEST_ETA_HITS = 1000
 _WEIGHTED = ("eta", "cog2", "squared", "capped", "cluster")
 _GUESS, _GUESSED_SMEAR = Response(diffusion=0.15, coupling=0.03), 0.1  # where there is no η
@@ -76,7 +79,7 @@ def with_responses(detector: Detector, every: TrackBatch, few: TrackBatch) -> De
     fitted = [name for name in missing if few.used[few.hits.planes_of(name)].any()]
     for names in (fitted, [name for name in missing if name not in fitted]):
         planes = [plane for name in names for plane in few.hits.planes_of(name)]
-        measured = few.checked[planes].sum() >= FEWEST_RESIDUALS
+        measured = few.checked[planes].sum() >= _FEWEST_RESIDUALS
         errors = smear_and_tail(few.with_sensors(detector), planes) if measured else {}
         for name in names:
             response = detector.sensor[name].response or _GUESS
@@ -228,7 +231,7 @@ def complete_detector(
         index[:, _mute(detector, tracker.dut)] = -1
         batches = sample_batches(tracker, sample, screened, index)
         detector = with_least_squares(with_responses(detector, *batches), *batches, wanted)
-        detector = with_robust(detector, batches[1]) if lacks_robust else detector
+        detector = with_robust(detector, batches[0]) if lacks_robust else detector
     for name in guessed:
         planes = [number for number, plane in enumerate(detector.plane) if plane.sensor == name]
         _explain(name, detector.sensor[name].response or _GUESS, planes)

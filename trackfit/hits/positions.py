@@ -1,5 +1,6 @@
 """The simple position estimates that least squares uses, in pitches from the seed's centre."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -7,11 +8,11 @@ import numpy as np
 
 from pdfs._algorithms import Algorithm, Branch, find_algorithm
 from trackfit._kernels.jit import inline, kernel
-from trackfit._kernels.simd import LANES, Lanes, Vector, lanes, lookup, maximum, minimum, where
+from trackfit._kernels.simd import LANES, Lanes, Vector, lanes, maximum, minimum, where
 from trackfit.common.errors import InputError
 from trackfit.common.types import Array
 from trackfit.detector import Sensor
-from trackfit.detector.models import ETA_KNOTS
+from trackfit.detector.algorithms import ETA_KNOTS
 
 from .clusters import UNKNOWN, Clusters, neighbour_cut
 
@@ -115,22 +116,30 @@ def _whole_cluster(
             result[row] = (right[0] - left[0] + crossed) / 2
 
 
-@kernel
-def _eta(signals: Array, table: Array, out: Array) -> None:
-    half = len(signals) // 2
-    for start in range(0, signals.shape[1], LANES):
-        signal = lanes(signals, start)
-        left, right = signal[half - 1], signal[half + 1]
-        higher = maximum(left, right)
-        share = higher / maximum(signal[half] + higher, 1e-3 * signal[half])
-        knot = (share - _ETA_LOW) * ((ETA_KNOTS - 1) / (_ETA_HIGH - _ETA_LOW))
-        knot = minimum(maximum(knot, 0), ETA_KNOTS - 1.001)
-        whole = lookup(table[2], knot)
-        sides = 0 * knot
-        for side, weight in enumerate((where(left >= right, 1, 0), where(right >= left, 1, 0))):
-            low, high = lookup(table[side], knot), lookup(table[side], knot + 1)
-            sides += weight * (low + (high - low) * (knot - whole))
-        lanes(out, start)[0] = where(left == right, sides / 2, sides)
+def _higher_share(left: Array, seed: Array, right: Array) -> Array:
+    """η: the higher neighbour's share of the sum of itself and the seed."""
+    higher = np.maximum(left, right)
+    return (higher / np.maximum(seed + higher, 1e-3 * seed)).clip(_ETA_LOW, _ETA_HIGH)
+
+
+def eta_position(
+    clusters: Clusters, sensor: Sensor, tables: Sequence[Sequence[float]], chosen: Array | int = 0
+) -> Array:
+    """Each hit's position by the η algorithm, from its `chosen` one of several `eta_table`s."""
+    signal = _bridged(clusters, neighbour_cut(sensor))
+    left, seed, right = signal[len(signal) // 2 - 1 :][:3]
+    knots_per_share = (ETA_KNOTS - 1) / (_ETA_HIGH - _ETA_LOW)
+    knot = (_higher_share(left, seed, right) - _ETA_LOW) * knots_per_share
+    below = np.minimum(np.floor(knot), ETA_KNOTS - 2)
+    entry = below.astype(np.intp) + 2 * ETA_KNOTS * np.asarray(chosen, np.intp)
+
+    # A table's first half is for a higher left neighbour, and its second for a higher right one.
+    values = np.array(tables, np.float32).ravel()
+    slopes, beyond = np.diff(values), knot - below
+    if_left = values.take(entry) + slopes.take(entry) * beyond
+    if_right = values[ETA_KNOTS:].take(entry) + slopes[ETA_KNOTS:].take(entry) * beyond
+    right_weight = (1 + np.sign(right - left)) / 2  # 0 or 1, and a half for equal neighbours
+    return if_left + right_weight * (if_right - if_left)
 
 
 def eta_table(signal: Array) -> tuple[float, ...]:
@@ -141,12 +150,11 @@ def eta_table(signal: Array) -> tuple[float, ...]:
     """
     left, seed, right = signal[len(signal) // 2 - 1 :][:3].astype(float)
     higher = np.maximum(left, right)
-    share = higher / np.maximum(seed + higher, 1e-3 * seed)
     side = np.sign(right - left)
     # Two equal strips, as binary readout gives, mean the border, whichever was called the seed.
     tied = np.flatnonzero(higher == seed)
     side[tied] = abs(side[tied]) * (-1) ** np.arange(len(tied))
-    order = np.sort(side * (1 + share.clip(_ETA_LOW, _ETA_HIGH) + (higher == seed)))
+    order = np.sort(side * (1 + _higher_share(left, seed, right) + (higher == seed)))
     knots = 1 + np.linspace(_ETA_LOW, _ETA_HIGH, ETA_KNOTS)
     knots = np.concatenate([-knots, knots])
     rank = (order.searchsorted(knots, "left") + order.searchsorted(knots, "right")) / 2
@@ -180,9 +188,6 @@ def positions(
         return dict(zip(_WHOLE_CLUSTER, out, strict=True))
     if algorithm == "eta":
         assert sensor.least_squares is not None
-        out = np.empty((1, len(path)), np.float32)
-        knots = np.array([*sensor.least_squares.eta, *range(ETA_KNOTS)], np.float32)
-        _eta(_bridged(clusters, cut), knots.reshape(3, -1), out)
-        return {algorithm: out[0]}
+        return {algorithm: eta_position(clusters, sensor, [sensor.least_squares.eta])}
     table = seed_centred(algorithm)
     return {algorithm: cog_position(_bridged(widened(clusters, table.strips), cut), table)}

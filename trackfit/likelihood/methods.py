@@ -15,6 +15,7 @@ _ByForm = dict[Form, tuple[str, ...]]
 _COGS = ("cog2", "cog3", "cog4", "cog5")
 POSITIONS = (*_COGS, "eta", "squared", "headtail", "capped", "cluster")
 LIKELIHOODS = (*_COGS, "strips", "learnt")
+BEST = "best"  # of `robust`: the best position algorithm for each angle and cluster size
 # For each form, the position algorithms whose resolution is measured, and the likelihoods.
 POSITIONS_OF: _ByForm = {
     "signals": POSITIONS,
@@ -27,8 +28,11 @@ LIKELIHOODS_OF: _ByForm = {
     "mixtures": ("given",),
 }
 _ESTIMATORS = {
-    **dict.fromkeys(("ls", "robust", "wls"), POSITIONS_OF),
-    **dict.fromkeys(("ml", "mean"), LIKELIHOODS_OF),
+    "ls": POSITIONS_OF,
+    "robust": {form: (*names, BEST) for form, names in POSITIONS_OF.items()},
+    "wls": POSITIONS_OF,
+    "ml": LIKELIHOODS_OF,
+    "mean": LIKELIHOODS_OF,
 }
 
 
@@ -113,7 +117,21 @@ def choose_algorithm(
             f"method '{method}': the detector '{detector.name}' has no learnt likelihood of "
             f"{form}; make one with 'trackfit calibrate', and pass its output as --detector"
         )
+    if chosen == BEST and not _has_best(detector):
+        raise InputError(
+            f"method '{method}': the detector '{detector.name}' has no table of the best "
+            "algorithms; make one with 'trackfit calibrate', and pass its output as --detector"
+        )
     return chosen
+
+
+def _has_best(detector: Detector) -> bool:
+    """Whether every plane's sensor has the table that names the algorithms of `robust-best`."""
+    for plane in detector.plane:
+        tables = detector.sensor[plane.sensor].least_squares
+        if not tables or BEST not in tables.robust or not tables.robust[BEST].algorithms:
+            return False
+    return True
 
 
 def _checked(algorithm: Algorithm) -> Algorithm:

@@ -11,7 +11,7 @@ from trackfit.common.types import Array
 from trackfit.detector import Detector, Sensor
 from trackfit.hits.clusters import AnyHits, Clusters
 from trackfit.hits.given import Mixtures, Positions, corrected_place
-from trackfit.hits.positions import positions
+from trackfit.hits.positions import eta_position, positions
 
 from .hit_likelihood import components, fill_mixture
 from .methods import AlgorithmLike
@@ -51,6 +51,18 @@ class TrackHits:
                 name: np.array([plane[name] for plane in found]) for name in found[0]
             }
         return self._positions[algorithm]
+
+    def eta_positions(
+        self, plane: int, tables: Sequence[tuple[float, ...]], chosen: Array
+    ) -> Array:
+        """One plane's positions by `eta`, each hit with its `chosen` one of several corrections."""
+        hits = self.clusters[plane]
+        if isinstance(hits, Clusters):
+            return eta_position(hits, self.sensors[plane], tables, chosen)
+        position = np.empty_like(hits.place)
+        for number, table in enumerate(tables):
+            position[chosen == number] = corrected_place(hits.place[chosen == number], table)
+        return position
 
     def mixtures(self, algorithm: AlgorithmLike) -> Array:
         """Each hit's likelihood, as (planes, components, 3, lanes). Weights may be 0."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from trackfit.calibration.resolution import BINARY_VARIANCE
 from trackfit.calibration.sample import Sample, phases_are_locked
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry
+from trackfit.hits.given import BINARY_VARIANCE
 
 from . import notes
 from .placement import ROTATION, placed, placement

@@ -53,14 +53,16 @@ def test_the_errors_follow_the_angle(wide_angles, method):
     assert_covers_at_every_angle(*errors_of(detector, hits, truth, [method])[method], slope)
 
 
-def test_a_wrong_likelihood_does_not_spoil_it():
+def test_a_likelihood_that_is_far_off_changes_no_choice_and_costs_little():
     detector, hits, truth = simulated("plain", 5000)
     wrong = detector.sensor["main"].response.replace(diffusion=0.9, linear=1.0, floating=0.0)
     misled = complete_detector(
         detector.with_sensor("main", response=wrong, least_squares=None), hits
     )
     right, found = (errors_of(d, hits, truth, ["robust"])["robust"] for d in (detector, misled))
-    assert width(found[0]) < 1.04 * width(right[0])
+    tables = (d.sensor["main"].least_squares.robust["best"] for d in (detector, misled))
+    assert len({(table.algorithms, table.outliers) for table in tables}) == 1
+    assert width(found[0]) < 1.07 * width(right[0])  # from the errors, whose prior it is
     assert 0.62 < coverage(*found) < 0.76
 
 

@@ -99,6 +99,11 @@ class _SensorType:
         self.position = np.take_along_axis(self._positions, choice[self._cells][None], 0)[0]
 
     @property
+    def chosen(self) -> list[str]:
+        """The algorithm of each cell."""
+        return [self._algorithms[number] for number in self._choice]
+
+    @property
     def variance(self) -> Array:
         """The variance of each hit's `position`."""
         return self._plain[BEST] * self._factors.astype(np.float32)[self._classes] + self._extra
@@ -119,11 +124,11 @@ class _SensorType:
         return common * (own / common) ** (hits / (hits + _PRIOR_HITS))
 
     def expect_errors(self, impact: Array | None) -> None:
-        """Renew the errors' prior from these (planes, lanes) impacts, and start again from it."""
+        """Renew the errors' prior from these (planes, lanes) impacts, and move them with it."""
         self._impact = None if impact is None else self._own(impact)
-        self._prior = self._expected_factors(BEST, self.position)
         if impact is not None:
-            self._factors = self._prior
+            prior = self._expected_factors(BEST, self.position)
+            self._factors, self._prior = self._factors * prior / self._prior, prior
 
     def choose_algorithms(self, predictions: Predictions, usable: Array) -> None:
         """Change a cell's algorithm if another has clearly smaller residuals on `usable` hits."""
@@ -193,8 +198,8 @@ class _SensorType:
         self, predictions: Predictions, usable: Array, outliers: Outliers
     ) -> dict[str, ErrorTable]:
         """The table `best`, and that of each single algorithm, measured with these predictions."""
-        chosen = [self._algorithms[number] for number in self._choice]
-        tables = {BEST: self._stored(self._factors, outliers, chosen).replace(algorithms=chosen)}
+        best = self._stored(self._factors, outliers, self.chosen)
+        tables = {BEST: best.replace(algorithms=self.chosen)}
         for algorithm, position in zip(self._algorithms, self._positions, strict=True):
             prior = self._expected_factors(algorithm, position)
             score = self._score(algorithm, position, prior, predictions, usable)
@@ -286,5 +291,9 @@ def with_robust(detector: Detector, batch: TrackBatch) -> Detector:
         assert stored is not None
         tables = sensor.tables(predictions, usable, outliers)
         detector = detector.with_sensor(name, least_squares=stored.replace(robust=tables))
-    defaults = detector.defaults.replace(robust=detector.defaults.robust or BEST)
+    # Where one algorithm is the best throughout, the default names it.
+    fitted_types = [sensor for sensor in types.values() if batch.used[sensor.planes].any()]
+    chosen = {algorithm for sensor in fitted_types for algorithm in sensor.chosen}
+    default = chosen.pop() if len(chosen) == 1 else BEST
+    defaults = detector.defaults.replace(robust=detector.defaults.robust or default)
     return detector.replace(defaults=defaults)

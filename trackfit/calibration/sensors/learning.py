@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from trackfit._kernels.simd import padded
+from trackfit.common.threads import map_in_threads
 from trackfit.common.types import Array
 from trackfit.detector import Detector
 from trackfit.estimators.batch import TrackBatch
@@ -21,7 +22,6 @@ from trackfit.likelihood.outliers import outlier_density
 from .impacts import draw_impacts, evenly_spread
 from .perceptron import BATCH, Perceptron, TrainingSet
 from .scales import blank_network
-from .threads import map_in_threads
 
 ROUNDS = 14
 _HIDDEN = (32, 32)

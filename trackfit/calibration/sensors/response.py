@@ -11,14 +11,13 @@ from functools import partial
 import numpy as np
 
 from pdfs._response_fit import SHARING, Parameter, fit_response
+from trackfit.common.threads import map_in_threads
 from trackfit.common.types import Array
 from trackfit.detector import Detector
 from trackfit.detector.response import Response
 from trackfit.estimators.batch import TrackBatch
 from trackfit.likelihood.hit_likelihood import fill_mixture
 from trackfit.likelihood.outliers import hit_scores
-
-from .threads import map_in_threads
 
 Scores = Callable[[Response], Array]
 

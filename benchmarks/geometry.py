@@ -18,6 +18,7 @@ import trackfit
 from trackfit.analysis.comparison.under_test import MATCH_WINDOW
 from trackfit.common.statistics import rms, width
 from trackfit.detector import Geometry
+from trackfit.trajectory import cross
 
 # The residual widths of generalised least squares in µm, x and y of each station in turn.
 FOOT = 44.8, 44.2, 23.6, 23.7, 23.6, 25.8, 24.2, 28.6, 25.5, 29.6, 48.1, 51.8
@@ -73,7 +74,9 @@ def under_test(folder, data):
     (plane,) = trackfit.compare(tracks).summary["methods"]["mean"]["under_test"]
     with h5py.File(tracks) as file:
         fit, truth = file["fits/mean"], np.array([file["truth"][name] for name in ("x0", "tx")])
-        error = fit["predictions"][:, 2] + fit["residuals"][:, 2] - Geometry(true).cross(truth).u[2]
+        error = (
+            fit["predictions"][:, 2] + fit["residuals"][:, 2] - cross(Geometry(true), truth).u[2]
+        )
     error = error[abs(error) < MATCH_WINDOW[0] * true.sensor["main"].pitch]
     print(
         f"Resolution under test: {plane['resolution'] * 1e3:.2f} ± "

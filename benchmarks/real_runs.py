@@ -17,6 +17,7 @@ import numpy as np
 import trackfit
 from trackfit.detector import Geometry, parse_detector, preset_names
 from trackfit.simulation.beam import Source
+from trackfit.trajectory import cross
 
 TRACKS = 50_000
 METHODS = ("ls", "robust", "mean")
@@ -53,7 +54,7 @@ def true_errors(tracks, impacts):
     with h5py.File(tracks) as file:
         geometry = Geometry(parse_detector(file.attrs["detector"], "its detector"))
         truth = np.array([file["truth"][name][:] for name in geometry.names])
-        u = geometry.cross(truth).u.T
+        u = cross(geometry, truth).u.T
         if geometry.scatterers.kink.any():
             x0, *planes = impacts[:, impacts[0].argsort()]
             u = np.column_stack([np.interp(truth[0], x0, plane) for plane in planes])

@@ -21,6 +21,7 @@ from trackfit.likelihood.inputs import network_inputs
 from trackfit.likelihood.methods import parse_methods
 from trackfit.likelihood.outliers import OUTLIER_DENSITY
 from trackfit.simulation.events import simulate_hits
+from trackfit.trajectory import cross
 
 HITS, TRACKS = 1_000_000, 50_000
 HIDDEN, STEPS = (128, 128, 128), 15_000
@@ -40,7 +41,7 @@ def true_examples(detector, name, network):
         rows = rows[: (len(rows) // 32 - 1 | 1) * 32]  # whole blocks, with no padding
         true = np.array([truth[key][particle[rows]] for key in geometry.names])
         clusters, pitch = readout.clusters(hits, plane, rows), geometry.pitch[plane]
-        crossing = geometry.cross(true)
+        crossing = cross(geometry, true)
         slope = crossing.slope[plane] - geometry.lorentz_slope[plane]
         path = (slope * geometry.thickness[plane] / pitch).astype(np.float32)
         inputs, mirror, base, unit = network_inputs(clusters, path, network)

@@ -40,6 +40,15 @@ def misplaced(detector, rng, sizes=(1, 2, 0.5, 3, 3, 0.002)):
     return placed(detector, values + rng.uniform(-1, 1, values.shape) * sizes)
 
 
+def crossing_u(geometry, x, y, tx, ty):
+    """The u of straight lines that have these (planes, tracks) values at each plane's z."""
+    across, normal = geometry.axes[:, 0, :, None], geometry.axes[:, 2, :, None]
+    dz = -(normal[:, 0] * x + normal[:, 1] * y) / (
+        normal[:, 0] * tx + normal[:, 1] * ty + normal[:, 2]
+    )
+    return across[:, 0] * (x + tx * dz) + across[:, 1] * (y + ty * dz) + across[:, 2] * dz
+
+
 def read(true, count, rng, *, slope=0.0, divergence=0.004, width=20.0):
     """The `Readings` of a beam, with the kinks that the planes and `[kinks]` state."""
     geometry, kinks = Geometry(true), true.kinks
@@ -54,7 +63,7 @@ def read(true, count, rng, *, slope=0.0, divergence=0.004, width=20.0):
         kink = size * rng.standard_normal((2, 1, count)) * (z > at)
         place, slopes = place + kink * (z - at), slopes + kink
     x, tx = place[0] + curvature * z**2 / 2, slopes[0] + curvature * z
-    u = geometry.meet(x, place[1], tx, slopes[1], curvature).u.T
+    u = crossing_u(geometry, x, place[1], tx, slopes[1]).T
     position = (u - geometry.offset) / geometry.scale + rng.normal(0, SIGMA, u.shape)
     return Readings(position, np.full(u.shape, SIGMA**2))
 

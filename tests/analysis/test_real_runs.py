@@ -11,6 +11,7 @@ import trackfit
 from trackfit.analysis.comparison.dead_strips import dead_blocks
 from trackfit.analysis.comparison.steps import find_steps
 from trackfit.detector import Detector, Geometry
+from trackfit.trajectory import cross
 
 TRACKS, SIGMA = 4000, 0.008
 SIX = [{"z": 80.0 * n} for n in range(6)]
@@ -34,7 +35,7 @@ class Run:
                 for name in geometry.names
             ]
         )
-        u, v, *_ = geometry.cross(self.truth)
+        u, v, *_ = cross(geometry, self.truth)
         hit = rng.normal(u - geometry.offset[:, None], SIGMA)
         self.position = np.where(geometry.covers(u, v), hit, np.nan).T
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from trackfit import InputError
 from trackfit.detector import Geometry, detector_text, parse_detector
+from trackfit.trajectory import cross
 
 SENSOR = "[beam]\nmomentum = 5\n[sensor.chip]\nPixels = [80, 336]\npitch = [0.25, 0.05]\n"
 STRIPS = '[sensor.s]\npitch = 0.1\nstrips = 64\n[[plane]]\nz = 50\nsensor = "s"\n'
@@ -35,8 +36,8 @@ def test_both_views_lie_in_one_plane_and_cover_the_same_area(angle, tilt, slant)
     geometry = Geometry(parsed(keys))
     u, v, normal = geometry.axes[0]
     np.testing.assert_allclose(geometry.axes[1], [v, -u, normal], atol=1e-9)
-    x, y, tx, ty = np.random.default_rng(0).normal(size=(4, 200)) * [[8], [8], [0.01], [0.01]]
-    crossing = geometry.meet(x, y, tx, ty, 0 * x)
+    tracks = np.random.default_rng(0).normal(size=(len(geometry.names), 200))
+    crossing = cross(geometry, tracks * [[8 if "0" in name else 0.01] for name in geometry.names])
     covered = geometry.covers(crossing.u, crossing.v)
     assert 0 < covered[0].sum() < 200
     np.testing.assert_array_equal(covered[0], covered[1])

@@ -9,6 +9,7 @@ from trackers import detector_of
 
 from trackfit.detector import Geometry
 from trackfit.estimators.gaussian import GaussianFit
+from trackfit.trajectory import cross
 
 LAYOUTS = {
     "x": ([0] * 6, {}),
@@ -68,12 +69,12 @@ def test_tilted_planes_give_the_non_linear_fit(tilt, slant, slope, field):
     scales = np.array([10, slope, 10, slope, 1e-4][: len(geometry.names)])
     true = rng.uniform(-1, 1, (5, len(scales))) * scales
     true[:, [0, 2]] -= 270 * true[:, [1, 3]]
-    u = geometry.cross(true.T).u.T + rng.normal(0, 0.01, (5, 10))
+    u = cross(geometry, true.T).u.T + rng.normal(0, 0.01, (5, 10))
     fit = GaussianFit(geometry, u, 0.01**2)
     for track, start in enumerate(true):
 
         def pulls(parameters, track=track):
-            return (geometry.cross(parameters[:, None]).u[:, 0] - u[track]) / 0.01
+            return (cross(geometry, parameters[:, None]).u[:, 0] - u[track]) / 0.01
 
         best = least_squares(pulls, start, jac="3-point", x_scale="jac", diff_step=1e-5, xtol=1e-14)
         sigma = np.sqrt(np.linalg.inv(best.jac.T @ best.jac).diagonal())

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from misplaced import crossing_u
 from scipy.spatial.transform import Rotation
 
 import trackfit
@@ -37,7 +38,7 @@ def test_a_track_through_a_pixel_meets_its_column_and_row(
     turn = Rotation.from_euler(mode, -angles if mode == "zxz" else angles, degrees=True)
     x, y, z = turn.apply([(200 - 127.5) * 0.055, (9 - 63.5) * 0.1, 0]) + np.array([0.3, -2, 106])
     dz = geometry.z[:, None] - z
-    u = geometry.meet(x + 0.01 * dz, y - 0.02 * dz, 0.01, -0.02, 0).u[:, 0]
+    u = crossing_u(geometry, x + 0.01 * dz, y - 0.02 * dz, 0.01, -0.02)[:, 0]
     np.testing.assert_allclose((u - geometry.first_strip) / geometry.pitch, [200, 9], atol=1e-5)
 
 

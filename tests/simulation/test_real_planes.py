@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from ode_tracks import crossings
 from scipy.optimize import brentq
 from scipy.spatial.transform import Rotation
 from scipy.stats import kurtosis
@@ -15,17 +16,18 @@ from trackfit.detector.layers import side_by_side
 from trackfit.detector.scattering import highland_angle
 from trackfit.simulation.beam import Source
 from trackfit.simulation.events import simulate_hits
+from trackfit.trajectory import cross
 
 TILTS = st.floats(-70, 70)
 SLOPES = st.floats(-0.05, 0.05)
 
 
-def crossing_of(plane, x0, tx, y0=0.0, ty=0.0, curvature=0.0):
+def crossing_of(plane, x0, tx, y0, ty):
     """u, v and their slopes against the depth, by a root finder in the sensor's own frame."""
     turn = Rotation.from_euler("ZYX", [plane.angle, -plane.tilt, plane.slant], degrees=True)
 
     def local(z):
-        point = [x0 + tx * z + curvature * z**2 / 2, y0 + ty * z, z - plane.z - plane.z_shift]
+        point = [x0 + tx * z, y0 + ty * z, z - plane.z - plane.z_shift]
         return turn.apply(point, inverse=True)
 
     z = brentq(lambda z: local(z)[2], plane.z - 400, plane.z + 400)
@@ -38,7 +40,7 @@ def deviations(detector, count=60_000):
     geometry = Geometry(detector)
     particles = Source(geometry).draw(np.random.default_rng(0), count)
     truth = np.array([particles.truth[name] for name in geometry.names])
-    return particles.position - geometry.cross(truth).u
+    return particles.position - cross(geometry, truth).u
 
 
 @given(st.floats(-180, 180), TILTS, TILTS, SLOPES, SLOPES, st.floats(-1e-5, 1e-5))
@@ -47,11 +49,11 @@ def test_crossings_and_their_gradient(angle, tilt, slant, tx, ty, curvature):
     others = [{"z": 10.0 * n, "angle": 90.0 * n} for n in range(6)]
     detector = detector_of([plane, *others], field=1.0)
     geometry, track = Geometry(detector), np.array([1.5, tx, -2.0, ty, curvature])
-    crossing = geometry.cross(track[:, None])
-    expected = crossing_of(detector.plane[0], *track)
+    crossing = cross(geometry, track[:, None])
+    expected = crossings(detector, dict(zip(geometry.names, track, strict=True)))[0]
     assert np.array(crossing)[:4, 0, 0] == pytest.approx(expected, rel=1e-6, abs=1e-7)
     steps = 1e-4 * np.eye(5)[:, [0, 2]]
-    ahead, behind = (geometry.cross(track[:, None] + side * steps).u[0] for side in (1, -1))
+    ahead, behind = (cross(geometry, track[:, None] + side * steps).u[0] for side in (1, -1))
     gradient = geometry.gradient(crossing.slope)[0, 0]
     assert gradient == pytest.approx((ahead - behind) / 2e-4, rel=1e-6, abs=1e-7)
 
@@ -60,7 +62,7 @@ def test_crossings_and_their_gradient(angle, tilt, slant, tx, ty, curvature):
 def test_a_tilt_alone_has_a_closed_form(tilt, tx):
     geometry = Geometry(detector_of([{"z": 50.0, "tilt": tilt}, {"z": 0.0}]))
     expected = (3 + 50 * tx) / (np.cos(np.radians(tilt)) - tx * np.sin(np.radians(tilt)))
-    assert geometry.cross(np.array([[3.0], [tx]])).u[0, 0] == pytest.approx(expected)
+    assert cross(geometry, np.array([[3.0], [tx]])).u[0, 0] == pytest.approx(expected)
 
 
 def test_a_sensor_covers_its_strips():
@@ -76,9 +78,10 @@ def test_air_scatters_like_many_thin_slices():
     z = np.array([0.0, 100.0, 450.0, 1000.0])
     detector = detector_of([{"z": at} for at in z], beam={"momentum": 2.0}).replace(air=True)
     arms = np.maximum(z[:, None] - np.arange(0.5, 1000), 0)
-    whole = highland_angle(1000 / 303_900, 2.0, detector.beam.mass)
-    expected = arms @ arms.T * whole**2 / 1000
-    assert Geometry(detector).scattering_covariance() == pytest.approx(expected, rel=1e-3)
+    so_far = highland_angle(np.arange(1001) / 303_900, 2.0, detector.beam.mass)
+    expected = arms * np.diff(so_far**2) @ arms.T
+    # Highland's logarithm changes along a gap, which two layers follow only roughly.
+    assert Geometry(detector).scattering_covariance() == pytest.approx(expected, rel=0.02)
 
 
 def test_hits_lie_where_the_track_meets_a_real_plane(tracker):

@@ -17,7 +17,7 @@ DATA = Path(__file__).parents[2] / "data"
 def test_file_holds_the_hits_the_truth_and_the_detector(tmp_path):
     path = trackfit.simulate("magnet", 12_000, tmp_path / "events.h5", seed=3)
     hits, particle, truth = simulate_hits("magnet", 12_000, seed=3)
-    assert set(truth) == {"event", "x0", "tx", "curvature", "momentum"}
+    assert set(truth) == {"event", "x0", "tx", "curvature", "q_over_p", "momentum"}
     assert len(np.unique(truth["x0"])) == 12_000  # no batch repeats another
     with h5py.File(path) as file:
         assert parse_detector(file.attrs["detector"], "") == trackfit.load_detector("magnet")

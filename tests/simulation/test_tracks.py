@@ -4,10 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from ode_tracks import crossings, mapped, smooth_field
 
 from trackfit.detector import Detector, Geometry, load_detector, preset_names
 from trackfit.simulation.beam import Source
 from trackfit.simulation.events import simulate_hits
+from trackfit.trajectory import cross
+
+TARGET = {"z": 250.0, "target": True, "material": 0.5}
 
 
 def residuals(detector, tracks):
@@ -16,18 +20,13 @@ def residuals(detector, tracks):
     hits, particle = hits.take(particle >= 0), particle[particle >= 0]
     signal, half = np.nan_to_num(hits.signal), hits.signal.shape[1] // 2
     centroid = hits.seed + signal @ np.arange(-half, half + 1) / signal.sum(axis=1)
-    result = np.empty(len(hits))
+    geometry, result = Geometry(detector), np.empty(len(hits))
+    true = cross(geometry, np.array([truth[name] for name in geometry.names])).u
     for number, plane in enumerate(detector.plane):
         sensor, here = detector.sensor[plane.sensor], hits.plane == number
-        x0, tx, y0, ty, curvature = (
-            truth[name][particle[here]] if name in truth else 0.0
-            for name in ("x0", "tx", "y0", "ty", "curvature")
-        )
-        x, y = x0 + tx * plane.z + curvature * plane.z**2 / 2, y0 + ty * plane.z
-        angle = np.radians(plane.angle + plane.rotation)
         drift = sensor.thickness / 2 * np.tan(np.radians(sensor.lorentz_angle))
         u = plane.offset + (centroid[here] - (sensor.strips - 1) / 2) * sensor.pitch
-        result[here] = u - drift - x * np.cos(angle) - y * np.sin(angle)
+        result[here] = u - drift - true[number, particle[here]]
     return result, hits.plane
 
 
@@ -99,3 +98,35 @@ def test_field_along_y_bends_positive_particles_towards_minus_x(tracker):
     assert 1e-3 / np.abs(truth["curvature"]) == pytest.approx(radius_in_metres, rel=1e-3)
     assert np.mean(truth["curvature"] < 0) == pytest.approx(0.8, abs=0.02)
     assert np.log(truth["momentum"] / 3).std() == pytest.approx(0.2, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("tables", "tolerance"),
+    [
+        ({"field": -1.5}, 1e-5),
+        ({"magnet": [{"z": [-20, 150], "field": [0.4, 1, 2]}], "passive": [TARGET]}, 1e-5),
+        ({"magnet": [{"map": mapped(smooth_field)}]}, 0.01),
+    ],
+)
+def test_particles_follow_the_tracks_of_an_ode_solver(tracker, tables, tolerance):
+    planes = [{"z": 30 + 90.0 * n, "angle": 90.0 * n, "tilt": 10.0 * (n == 1)} for n in range(8)]
+    beam = {"momentum": 0.8, "tx": 0.1, "divergence": 0.15}
+    detector = tracker(planes=planes, beam=beam, **tables)
+    particles = Source(Geometry(detector)).draw(np.random.default_rng(0), 3)
+    field = smooth_field if any(magnet.map for magnet in detector.magnet) else None
+    for k in range(3):
+        track = {name: values[k] for name, values in particles.truth.items()}
+        expected = crossings(detector, track, field)
+        np.testing.assert_allclose(particles.position[:, k], expected[:, 0], atol=tolerance)
+        np.testing.assert_allclose(particles.slope[:, k], expected[:, 2], atol=tolerance / 100)
+
+
+def test_particles_that_curl_up_or_stop_leave_no_more_hits(tracker):
+    planes = [{"z": 100.0 * n} for n in range(5)]
+    curling = tracker(planes=planes, field=1.0, beam={"momentum": 0.075})  # a radius of 250 mm
+    absorber = [{"z": 250.0, "energy_loss": 30.0}]
+    stopping = tracker(planes=planes, passive=absorber, beam={"momentum": 0.3, "mass": 0.938})
+    for detector in (curling, stopping):
+        position = Source(Geometry(detector)).draw(np.random.default_rng(0), 50).position
+        assert np.all(abs(position[:3]) < 200)
+        assert np.all(position[3:] > 1e9)

@@ -12,3 +12,5 @@ class Status(IntEnum):
     CROWDED = 3
     NOT_CONVERGED = 4
     NOT_A_TRACK = 5
+    CURLS_UP = 6
+    STOPS = 7

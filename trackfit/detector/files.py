@@ -15,7 +15,7 @@ from trackfit.common.types import PathLike
 from .schema import Detector
 from .section import describe_fault
 
-MAX_BYTES = 16 * 2**20
+MAX_BYTES = 128 * 2**20  # room for the largest field map
 
 DetectorLike = Detector | PathLike
 
@@ -71,13 +71,16 @@ def load_detector(detector: DetectorLike) -> Detector:
         raise InputError(f"{path}: a detector file may hold at most {MAX_BYTES >> 20} MiB")
     if not content.strip():
         raise InputError(f"{path}: the detector file is empty")
-    return parse_detector(decode_text(content, str(path)), str(path))
+    return parse_detector(decode_text(content, str(path)), str(path), path.parent)
 
 
-def parse_detector(text: str, source: str) -> Detector:
-    """Check a detector file's text. `source` names it in messages."""
+def parse_detector(text: str, source: str, folder: Path | None = None) -> Detector:
+    """Check a detector file's text.
+
+    `source` names it in messages. The path of a field map counts from `folder`.
+    """
     try:
-        return Detector.model_validate(tomllib.loads(text))
+        return Detector.model_validate(tomllib.loads(text), context=folder)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{source}: not valid TOML: {_syntax_fault(text, error)}") from None
     except RecursionError:
@@ -99,7 +102,21 @@ def detector_text(detector: Detector) -> str:
     import tomli_w
 
     tables = detector.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-    # tomli_w would put short planes inline, which is harder to edit than [[plane]] tables.
-    texts = (re.sub(r"(?m)^\[", "[plane.", tomli_w.dumps(plane)) for plane in tables.pop("plane"))
-    planes = "".join(f"\n[[plane]]\n{text}" for text in texts)
-    return tomli_w.dumps(tables, multiline_strings=True) + planes
+    planes, magnets = tables.pop("plane"), tables.pop("magnet", ())
+    parts = [tomli_w.dumps(tables, multiline_strings=True)]
+    parts += [_array_entry("plane", plane) for plane in planes]
+    for magnet in magnets:
+        # A map's values go last and in single quotes, which TOML's parser skips quickly.
+        packed = magnet.get("map", {}).pop("packed", None)
+        parts.append(_array_entry("magnet", magnet))
+        if packed:
+            parts.append(f"packed = '{packed}'\n")
+    return "".join(parts)
+
+
+def _array_entry(name: str, table: dict[str, object]) -> str:
+    """One [[name]] table. tomli_w would put a short one inline, which is harder to edit."""
+    import tomli_w
+
+    keys = re.sub(r"(?m)^\[", f"[{name}.", tomli_w.dumps(table))
+    return f"\n[[{name}]]\n{keys}"

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from .section import Section
 
-Parameter = Literal["x0", "tx", "y0", "ty", "curvature"]
+Parameter = Literal["x0", "tx", "y0", "ty", "curvature", "q_over_p", "kink_x", "kink_y"]
 Efficiency = Annotated[float, Field(gt=0, lt=1)]
 Centre = Annotated[float, Field(ge=-1e7, le=1e7)]
 Spread = Annotated[float, Field(ge=0, le=1e7)]

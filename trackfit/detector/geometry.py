@@ -1,53 +1,24 @@
-"""Where the planes are, and where a track meets them.
+"""Where the planes are, and what they measure.
 
-A track is x = x0 + tx·z + curvature·z²/2 and y = y0 + ty·z, plus its kinks. A plane passes through
-(0, 0, z), and measures the coordinate u of the crossing along its own first axis.
+A plane passes through (0, 0, z). It measures the coordinate u, along its own first axis, of the
+point at which a track meets it. `trackfit.trajectory` finds that point.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from trackfit.common.types import Array
 
+from .parameters import KINK_PARAMETERS, Deflection, design_matrix, measurable
 from .scattering import Scatterers
 from .schema import Detector
 from .strips import StripLayout
-
-PARAMETERS = ("x0", "tx", "y0", "ty", "curvature")
-# A unit charge has curvature -GEV_PER_TESLA_MM * field / momentum, for a field along +y.
-GEV_PER_TESLA_MM = 0.299792458e-3
-
-Number = TypeVar("Number", float, Array)
-
-
-def signed_momentum(curvature: Array, field: float) -> Array:
-    """Momentum in GeV/c, times the sign of a unit charge."""
-    with np.errstate(divide="ignore", over="ignore"):
-        return -GEV_PER_TESLA_MM * field / curvature
 
 
 def unit_vectors(angle: Array) -> Array:
     """(n, 2). Rounding makes cos(90°) the zero that it is."""
     return np.column_stack([np.cos(angle), np.sin(angle)]).round(15)
-
-
-def design_matrix(z: Array, direction: Array, names: Sequence[str] = PARAMETERS) -> Array:
-    """(..., P): the derivatives of `direction · (x, y)` at `z` in the track's parameters."""
-    x, y = direction[..., 0], direction[..., 1]
-    columns = dict(zip(PARAMETERS, (x, x * z, y, y * z, x * z**2 / 2), strict=True))
-    return np.stack(np.broadcast_arrays(*(columns[name] for name in names)), axis=-1)
-
-
-def _measurable(z: Array, angle: Array, field: float) -> tuple[str, ...]:
-    """Parameters that add a dimension; of two that cannot be told apart, the earlier one."""
-    z, direction = (z - z.mean()) / (np.ptp(z) or 1.0), unit_vectors(angle)
-    kept: list[str] = []
-    for name in ("x0", "y0", "tx", "ty", *(["curvature"] if field else [])):
-        if np.linalg.matrix_rank(design_matrix(z, direction, [*kept, name]), tol=1e-7) > len(kept):
-            kept.append(name)
-    return tuple(name for name in PARAMETERS if name in kept)
 
 
 def _axes(angle: Array, tilt: Array, slant: Array) -> Array:
@@ -62,39 +33,6 @@ def _axes(angle: Array, tilt: Array, slant: Array) -> Array:
     u, normal = turned(u, normal, tilt)
     v, normal = turned(v, normal, slant)
     return np.stack([u, v, normal], axis=1)
-
-
-def meet_plane(
-    axes: Array, x: Number, y: Number, tx: Number, ty: Number, curvature: Number
-) -> tuple[Number, Number, Number, Number, Number]:
-    """The fields of `Crossing`, for a track that has these values at the plane's own z.
-
-    It solves normal·(x(dz), y(dz), dz) = 0 for a line, and takes one Newton step for a parabola.
-    This is plain arithmetic, so that the fit's kernels compile the same function.
-    """
-    rise = axes[2, 0] * tx + axes[2, 1] * ty + axes[2, 2]
-    bend = axes[2, 0] * curvature
-    dz = -(axes[2, 0] * x + axes[2, 1] * y) / rise
-    dz = dz - 0.5 * bend * dz * dz / (rise + bend * dz)
-    x, y, tx = x + (tx + 0.5 * curvature * dz) * dz, y + ty * dz, tx + curvature * dz
-    per_depth = 1 / (rise + bend * dz)
-    return (
-        axes[0, 0] * x + axes[0, 1] * y + axes[0, 2] * dz,
-        axes[1, 0] * x + axes[1, 1] * y + axes[1, 2] * dz,
-        (axes[0, 0] * tx + axes[0, 1] * ty + axes[0, 2]) * per_depth,
-        (axes[1, 0] * tx + axes[1, 1] * ty + axes[1, 2]) * per_depth,
-        dz,
-    )
-
-
-class Crossing(NamedTuple):
-    """Where tracks meet the planes. Arrays are (planes, tracks)."""
-
-    u: Array  # mm, across the strips
-    v: Array  # mm, along them
-    slope: Array  # of u against the depth in the sensor
-    slope_along: Array  # the same of v
-    dz: Array  # from the plane's own z to the crossing
 
 
 class Geometry:
@@ -128,11 +66,16 @@ class Geometry:
         self.lorentz_slope = np.tan(np.radians(of_sensors("lorentz_angle", 0.0)))
         self.lorentz_shift = self.lorentz_slope * self.thickness / 2  # mean drift along u
 
-        self.names = _measurable(self.nominal_z, self.nominal_angle, detector.field)
+        self.deflection = Deflection(detector, self.nominal_z)
+        across = unit_vectors(self.nominal_angle)
+        self.names = measurable(
+            detector, lambda names: self.design_at(self.nominal_z, across, names)
+        )
         self.measures_both = {"x0", "y0"} <= set(self.names)
-        # (planes, 2) and (planes, P): the derivatives of u for a track along the z axis.
+        # (planes, 2): how u moves with x and y, for a track along the z axis.
         self.direction = self.gradient(self.axes[:, 0, 2:] / self.axes[:, 2, 2:])[:, 0]
-        self.design = design_matrix(self.z, self.direction, self.names)
+        # (planes, P): how u moves with the parameters, in the linear model.
+        self.design = self.design_at(self.z, self.direction)
         self.scatterers = Scatterers(detector, self.z, self.axes[:, 2, 2])
 
     def is_regular(self, plane: int) -> bool:
@@ -153,18 +96,23 @@ class Geometry:
         """(planes, tracks, 2): how u moves with x and y, given `Crossing.slope`."""
         return self.axes[:, None, 0, :2] - slope[..., None] * self.axes[:, None, 2, :2]
 
-    def meet(self, x: Array, y: Array, tx: Array, ty: Array, curvature: Array) -> Crossing:
-        """The crossings of tracks that have these (planes, tracks) values at each plane's z."""
-        with np.errstate(invalid="ignore", divide="ignore"):  # a track may never meet a plane
-            axes = self.axes.transpose(1, 2, 0)[..., None]
-            return Crossing(*meet_plane(axes, x, y, tx, ty, curvature))
+    def design_at(self, z: Array, direction: Array, names: Sequence[str] | None = None) -> Array:
+        """(..., P): how `direction · (x, y)` at `z` moves with the parameters, to first order."""
+        return design_matrix(self.detector, self.deflection, z, direction, names or self.names)
 
-    def cross(self, parameters: Array) -> Crossing:
-        """The crossings of tracks without kinks, from their (P, tracks) parameters."""
-        given, z = dict(zip(self.names, parameters, strict=True)), self.z[:, None]
-        x0, tx, y0, ty, curvature = (given.get(name, 0 * parameters[0]) for name in PARAMETERS)
-        x = x0 + (tx + curvature * z / 2) * z
-        return self.meet(x, y0 + ty * z, tx + curvature * z, ty, curvature)
+    def linear_transport(self, z: float) -> Array:
+        """(P, P): takes the parameters from z = 0 to this z, in the linear model.
+
+        As in `Propagator.transport`, the kink at a target stays a parameter of its own.
+        """
+        here, ahead, behind = (
+            self.design_at(np.full(2, z + dz), np.eye(2)) for dz in (0, 0.5, -0.5)
+        )
+        slope = ahead - behind
+        rows = {"x0": here[0], "y0": here[1], "tx": slope[0], "ty": slope[1]}
+        unit = np.eye(len(self.names))
+        matrix = np.array([rows.get(name, unit[k]) for k, name in enumerate(self.names)])
+        return np.where(np.isin(self.names, KINK_PARAMETERS), unit, matrix)
 
     def covers(self, u: Array, v: Array, margin: Array | float = 0.0) -> Array:
         """Which (planes, tracks) crossings lie on the strips, at least `margin` mm from an edge.
@@ -195,8 +143,12 @@ class Geometry:
         distance = np.maximum(self.z[:, None] - self.scatterers.z, 0.0)
         return distance[:, :, None] * self.direction[:, None, :]
 
-    def scattering_covariance(self) -> Array:
-        """(planes, planes): what the kinks and the hidden height add to the covariance of u."""
-        kinks = (self.lever_arms() * self.scatterers.kink[:, None]).reshape(len(self.z), -1)
+    def scattering_covariance(self, rms: Array | None = None) -> Array:
+        """(planes, planes): what the kinks and the hidden height add to the covariance of u.
+
+        `rms` is each scatterer's kink. By default it is that of a beam track along the z axis.
+        """
+        rms = self.scatterers.kink if rms is None else rms
+        kinks = (self.lever_arms() * rms[:, None]).reshape(len(self.z), -1)
         shifts = np.hstack([kinks, self.hidden_design()])
         return shifts @ shifts.T

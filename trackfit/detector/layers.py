@@ -22,13 +22,24 @@ def side_by_side(geometry: Geometry) -> Array:
     """
     place = np.c_[geometry.offset, geometry.along]
     x, y = np.einsum("pa,pac->cp", place, geometry.axes[:, :2, :2])
-    u, v, *_ = geometry.meet(x[None], y[None], 0 * x, 0 * x, 0 * x)
+    # Where a line along z through the middle of each sensor meets every plane.
+    normal = geometry.axes[:, 2, :, None]
+    dz = -(normal[:, 0] * x + normal[:, 1] * y) / normal[:, 2]
+    u, v = np.einsum("pac,cpq->apq", geometry.axes[:, :2], np.broadcast_arrays(x, y, dz))
     hides = geometry.covers(u, v) & (abs(v - place[:, 1:]) <= geometry.length[:, None] / 2)
     alike, apart, z = _cosines(geometry) > _STEREO, ~hides & ~hides.T, geometry.nominal_z
     distance = abs(z[:, None] - z)
     behind = np.min(distance, axis=1, where=alike & ~apart & (distance > 0), initial=np.inf)
     reach = 0.6 * np.nan_to_num(np.minimum.outer(behind, behind), posinf=0)
     return alike & apart & (distance <= np.maximum(reach, np.diff(np.sort(z)).max(initial=0) / 4))
+
+
+def may_be_missed(geometry: Geometry) -> Array:
+    """(planes,): whether a track that passes beside the strips escapes the plane's material.
+
+    Any other plane stands for its support as well, and acts on every particle.
+    """
+    return np.isfinite(geometry.length) | side_by_side(geometry).any(axis=0)
 
 
 def pixel_sensors(geometry: Geometry) -> Array:

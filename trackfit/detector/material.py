@@ -14,6 +14,9 @@ class Passive(Section):
     z: float = Field(ge=-1e7, le=1e7)
     scattering: float = Field(default=0.0, ge=0, le=1)  # RMS kink in each projection, rad
     material: float = Field(default=0.0, ge=0, le=100)  # radiation lengths; adds in quadrature
+    # MeV, at minimum ionisation and normal incidence.
+    energy_loss: float = Field(default=0.0, ge=0, le=1e6)
+    target: bool = False  # whether each track's kink here is a parameter of its fit
 
 
 class Kinks(Section):

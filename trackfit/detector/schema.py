@@ -9,6 +9,7 @@ from trackfit.common.errors import InputError, suggestion
 from trackfit.common.notes import Note
 
 from .finding import Finding
+from .magnet import EVERYWHERE, Magnet
 from .material import Kinks, Passive
 from .models import Defaults
 from .note import StoredNote
@@ -20,13 +21,15 @@ from .simulation import Beam
 from .survey import Survey
 
 MAX_PLANES = MAX_PASSIVE = 64
+MAX_MAGNETS = 16
 
 
 class Detector(Section):
     """A checked, immutable detector file. Its attributes are the file's keys."""
 
     name: str = "detector"
-    field: float = 0.0
+    field: float = 0.0  # tesla: uniform, along +y, everywhere
+    magnet: tuple[Magnet, ...] = Field(default=(), max_length=MAX_MAGNETS)
     air: bool = False  # whether it fills the gaps between the planes
     kinks: Kinks = Field(default_factory=Kinks)
     survey: Survey = Field(default_factory=Survey)
@@ -56,12 +59,43 @@ class Detector(Section):
                 raise ValueError(
                     f"plane {number}: dead strip {outside[0]} is outside 0 to {strips - 1}"
                 )
-            if plane.material and self.beam.momentum is None:
-                raise ValueError(f"plane {number}: 'material' needs a 'momentum' under [beam]")
-        if self.beam.momentum is None and (self.air or any(p.material for p in self.passive)):
-            key = "'air'" if self.air else "passive 'material'"
-            raise ValueError(f"{key} needs a 'momentum' under [beam]")
         return self
+
+    @model_validator(mode="after")
+    def _material_has_a_momentum(self) -> Self:
+        needs = "needs a 'momentum' under [beam]"
+        if self.beam.momentum is not None:
+            return self
+        for key in ("material", "energy_loss"):
+            for number, plane in enumerate(self.plane):
+                if getattr(plane, key):
+                    raise ValueError(f"plane {number}: '{key}' {needs}")
+            if any(getattr(layer, key) for layer in self.passive):
+                raise ValueError(f"passive '{key}' {needs}")
+        if self.air:
+            raise ValueError(f"'air' {needs}")
+        return self
+
+    @model_validator(mode="after")
+    def _has_one_field_and_one_target(self) -> Self:
+        if self.field and self.magnet:
+            raise ValueError("give either 'field', which is the same everywhere, or [[magnet]]")
+        targets = [number for number, layer in enumerate(self.passive) if layer.target]
+        if len(targets) > 1:
+            raise ValueError(f"passive[{targets[1]}]: a detector may have only one target")
+        return self
+
+    @property
+    def magnets(self) -> tuple[Magnet, ...]:
+        """The magnets that are switched on. The key `field` counts as one without edges."""
+        if self.field:
+            everywhere = (-EVERYWHERE, EVERYWHERE)
+            return (Magnet.model_construct(z=everywhere, field=(0.0, self.field, 0.0)),)
+        return tuple(magnet for magnet in self.magnet if magnet.strongest)
+
+    @property
+    def target(self) -> Passive | None:
+        return next((layer for layer in self.passive if layer.target), None)
 
     def with_notes(self, notes: Iterable[Note]) -> Self:
         """A copy that carries these notes in place of its own."""

@@ -15,7 +15,7 @@ def describe_fault(error: ValidationError) -> str:
         cause = "this key is required"
     elif fault["type"] == "value_error":
         cause = str(fault["ctx"]["error"])
-    elif place in (".plane", ".passive") and isinstance(fault["input"], dict):
+    elif place in (".plane", ".passive", ".magnet") and isinstance(fault["input"], dict):
         cause = f"write [[{place[1:]}]], with double brackets, above each one"
     elif fault["type"] == "too_long":
         limits = fault["ctx"]

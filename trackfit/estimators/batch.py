@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from trackfit.common.status import Status
 from trackfit.common.types import Array
 from trackfit.detector import Detector
 from trackfit.hits.clusters import AnyHits
@@ -51,7 +52,13 @@ class TrackBatch:
         np.divide(rough, pitch, out=position[:, : self.count], where=present)
         known = resolutions(geometry.sensors, "cluster", 0.0) ** 2
         self.rough_variance = np.maximum(known, _ROUGH_VARIANCE)[:, None]
-        self.line = linearise(model, self.used, position, self.rough_variance)
+        variance = np.where(known > 0, known, _ROUGH_VARIANCE)[:, None]
+        self.line = linearise(
+            model, self.used, position, variance, self.rough_variance, self.support.determined
+        )
+        # Why each track has no reference track, or 0.
+        self.status = np.where(self.support.determined, self.line.status, Status.TOO_FEW_PLANES)
+        self.support = self.support.without(self.line.status != 0)
         self.line.kink_variance[:] *= model.stated_share[:, None].astype(np.float32)
         self.reference, self.reference_position = self.line.parameters, self.line.position
         self.origin = np.empty(self.used.shape, np.float32)  # of each hit's own coordinates
@@ -82,10 +89,18 @@ class TrackBatch:
         values = self.reference + model.readout @ solution.state[: model.count]
         return values.T[tracks].copy(), model.parameter_covariance(solution.covariance)[tracks]
 
+    def place_at_target(self, solution: Solution) -> Array:
+        """(tracks, 2): x and y in mm where each track, with its fitted kinks, meets the target."""
+        model, line, before = self.model, self.line, self.model.before_target
+        kicks = line.kicks[before, :, : 1 if model.shares_kicks else None]
+        state = solution.state + np.sum(kicks * solution.kink[before, None], axis=0)
+        rows = line.target_rows[:, :, : 1 if model.shares_rows else None]
+        return (line.target + np.sum(rows * state, axis=1)).T[: self.count].copy()
+
     def gaussian(self, position: Array, variance: Array | float) -> Solution:
         """Least squares on positions from the reference track."""
-        rows, kink_variance = self.line.rows, self.line.kink_variance
-        return least_squares(self.model.whole, rows, kink_variance, self.used, position, variance)
+        chain = self.model.whole, self.line.rows, self.line.kicks, self.line.kink_variance
+        return least_squares(*chain, self.used, position, variance)
 
     def least_squares(self, algorithm: AlgorithmLike, variance: Array | float) -> Solution:
         return self.gaussian(self.origin + self.hits.positions(algorithm), variance)

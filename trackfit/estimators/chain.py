@@ -1,7 +1,7 @@
 """The track model's algebra, for `LANES` tracks at once, at a cost linear in the planes.
 
-The state θ is the line or parabola that the particle follows at the moment. Walking along z, it
-meets two kinds of node:
+The state θ is the track that the particle follows at the moment, as a small change of the
+reference track. Walking along z, it meets two kinds of node:
 
     a plane measures u = row·θ, and its hit is a Gaussian *site* exp(shift·u - precision·u²/2);
     a kink moves it, θ → θ + kick·κ, where κ is Gaussian about 0.
@@ -41,17 +41,18 @@ class Chain(NamedTuple):
     planes: Array  # the same without the kinks
     kinks: Array  # and without the planes
     first_kink: int
+    all_nodes: int  # how many the whole detector has
     columns: Array  # which of the whole state's columns this chain has
     parameters: int  # how many of them are the track's, and so have a flat prior
     # The precision of each column about 0. Two come as a tuple, whose length numba compiles in.
     prior: Array | tuple[float, ...]
-    kicks: Array  # (all nodes, columns), for a kink of its usual RMS
 
 
 class Smoother(NamedTuple):
     """For a kink, the first three hold Λ·kick, kick·Λ·kick and kick·η of the filter behind it."""
 
     row: Lanes  # [node, column]
+    kick: Lanes  # [node, column]: for a kink of its usual RMS
     precision: Lanes  # [node]
     shift: Lanes  # [node]
     kink_variance: Lanes  # [node]
@@ -67,8 +68,8 @@ Workspace = tuple[Array, Array, Array, Array]
 
 def workspace(chain: Chain, dtype: type = float) -> Workspace:
     """Memory for one `Smoother`."""
-    nodes, size = chain.kicks.shape
-    rows, sites = scratch(nodes, size, dtype=dtype), scratch(5, nodes, dtype=dtype)
+    nodes, size = chain.all_nodes, len(chain.columns)
+    rows, sites = scratch(2, nodes, size, dtype=dtype), scratch(5, nodes, dtype=dtype)
     return rows, sites, scratch(2, size, dtype=dtype), scratch(size, size, dtype=dtype)
 
 
@@ -76,7 +77,8 @@ def workspace(chain: Chain, dtype: type = float) -> Workspace:
 def smoother_in(work: Workspace) -> Smoother:
     rows, sites, state, covariance = work
     return Smoother(
-        lanes(rows, 0),
+        lanes(rows[0], 0),
+        lanes(rows[1], 0),
         lanes(sites[0], 0),
         lanes(sites[1], 0),
         lanes(sites[2], 0),
@@ -89,12 +91,18 @@ def smoother_in(work: Workspace) -> Smoother:
 
 
 @subroutine
-def load_block(chain: Chain, rows: Array, variances: Array, start: int, s: Smoother) -> None:
-    """Take these tracks' rows and kink variances. One block of rows stands for all tracks."""
+def load_block(
+    chain: Chain, rows: Array, kicks: Array, variances: Array, start: int, s: Smoother
+) -> None:
+    """Take these tracks' rows, kicks and kink variances. A lone block stands for all tracks."""
     if start == 0 or rows.shape[2] > LANES:
         for plane in chain.planes:
             for a in range(len(chain.columns)):
                 s.row[plane, a] = lanes(rows, start)[plane, chain.columns[a]]
+    if start == 0 or kicks.shape[2] > LANES:
+        for kink in chain.kinks:
+            for a in range(len(chain.columns)):
+                s.kick[kink, a] = lanes(kicks, start)[kink - chain.first_kink, chain.columns[a]]
     for kink in chain.kinks:
         s.kink_variance[kink] = lanes(variances, start)[kink - chain.first_kink]
 
@@ -146,10 +154,10 @@ def solve(chain: Chain, s: Smoother) -> Vector:
             for a in range(size):
                 total = 0.0
                 for b in range(size):
-                    total += information[max(a, b), min(a, b)] * chain.kicks[node, b]
+                    total += information[max(a, b), min(a, b)] * s.kick[node, b]
                 s.row[node, a] = total
-                precision += total * chain.kicks[node, a]
-                shift += pull[a] * chain.kicks[node, a]
+                precision += total * s.kick[node, a]
+                shift += pull[a] * s.kick[node, a]
             s.precision[node], s.shift[node] = precision, shift
             precision = -gain(node, s)
             shift, smallest = shift * precision, minimum(smallest, -precision)
@@ -205,11 +213,11 @@ def cross(chain: Chain, kink: int, s: Smoother) -> None:
     angle, spread = r * (s.shift[kink] - mean), r + r * r * variance
     s.fitted[kink], s.fitted_variance[kink] = angle, spread
     for a in range(size):
-        kick = chain.kicks[kink, a]
+        kick = s.kick[kink, a]
         s.mean[a] += kick * angle
         s.column[a] = 0.5 * kick * spread - r * s.column[a]
         for b in range(a + 1):
-            s.covariance[a, b] += kick * s.column[b] + s.column[a] * chain.kicks[kink, b]
+            s.covariance[a, b] += kick * s.column[b] + s.column[a] * s.kick[kink, b]
 
 
 @subroutine

@@ -25,8 +25,7 @@ def columns(batch: TrackBatch, solution: Solution, status: Array, dut: tuple[int
     geometry, count, known = batch.model.geometry, batch.count, batch.support
     parameters, covariance = batch.parameters(solution)
     sound = np.isfinite(solution.state.sum(0) + solution.covariance.sum((0, 1)))[:count]
-    status = status.copy()
-    status[(status == 0) & ~known.determined[:count]] = Status.TOO_FEW_PLANES
+    status = np.where(status == 0, batch.status[:count], status).astype(np.uint8)
     status[(status == 0) & ~sound] = Status.NOT_CONVERGED
 
     pitch, checked = geometry.pitch[:, None].astype(np.float32), batch.checked
@@ -41,6 +40,7 @@ def columns(batch: TrackBatch, solution: Solution, status: Array, dut: tuple[int
         predictions=by_track((centred + solution.prediction) * pitch, known.predictable, count),
         chi2=solution.chi2[0, :count].copy(),
         ndof=known.ndof[:count].clip(0),
+        target_position=batch.place_at_target(solution) if geometry.detector.target else None,
     )
     if not dut:
         return fit

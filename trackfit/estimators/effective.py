@@ -17,5 +17,5 @@ def effective_hits(batch: TrackBatch, mean: Solution) -> tuple[Array, Array]:
     variance = 1 / np.where(mean.precision > 0, mean.precision, 1)
     position, count = mean.shift * variance, batch.model.count
     missed = (mean.state - batch.gaussian(position, variance).state)[:count]
-    rows = batch.line.rows[:, :count, : 1 if batch.model.geometry.is_flat else None]
+    rows = batch.line.rows[:, :count, : 1 if batch.model.shares_rows else None]
     return position + (rows * missed).sum(1), variance

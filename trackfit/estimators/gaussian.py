@@ -7,7 +7,7 @@ import numpy as np
 from trackfit._kernels.simd import padded
 from trackfit.common.types import Array
 from trackfit.detector import Geometry
-from trackfit.detector.geometry import Crossing
+from trackfit.trajectory import Crossing, cross
 
 from .least_squares import least_squares
 from .linearisation import linearise
@@ -31,8 +31,7 @@ class GaussianFit:
         geometry: The planes and their material.
         position: (tracks, planes): u, or NaN for a hole.
         variance: Of each position; it broadcasts.
-        kink_variance: In rad², in place of the geometry's. It broadcasts to
-            (tracks, scatterers, 2), and has no effect where the geometry has no kink at all.
+        kink_scale: A factor on the RMS of every kink.
 
     Attributes:
         present: (tracks, planes): where there is a hit.
@@ -47,7 +46,7 @@ class GaussianFit:
         geometry: Geometry,
         position: Array,
         variance: Array | float,
-        kink_variance: Array | None = None,
+        kink_scale: float = 1.0,
     ) -> None:
         self.geometry, self._count = geometry, len(position)
         self._model = model = _model_of(geometry)
@@ -56,11 +55,14 @@ class GaussianFit:
         pitch = geometry.pitch
         measured = self._lanes(np.where(self.present, position / pitch, 0), 0)
         self._variance = self._lanes(np.where(self.present, variance / pitch**2, 1), 1)
-        self._line = linearise(model, self._used, measured, self._variance)
-        if kink_variance is not None:
-            self._line = self._line._replace(kink_variance=self._relative(kink_variance))
-
         known = support(geometry, self.present.T)
+        determined = self._lanes(known.determined[:, None], 0)[0] > 0
+        self._line = linearise(
+            model, self._used, measured, self._variance, self._variance, determined
+        )
+        self._line.kink_variance[:] *= kink_scale**2
+
+        known = known.without(self._line.status[: self._count] != 0)
         self.determined, self.ndof = known.determined, known.ndof.astype(int)
         fit = self._solve(measured - self._line.position)
         tracks = slice(self._count)
@@ -81,16 +83,9 @@ class GaussianFit:
         out[:, : self._count] = table.T
         return out
 
-    def _relative(self, kink_variance: Array) -> Array:
-        model, usual = self._model, self.geometry.scatterers.kink**2
-        given = np.broadcast_to(kink_variance, (self._count, len(usual), 2))
-        weights = model.shares / np.where(usual, usual, 1)
-        relative = (weights @ given)[:, np.arange(len(weights)), model.projection]
-        return self._lanes(relative.clip(1e-9), 1).astype(np.float32)
-
     def _solve(self, position: Array) -> Solution:
-        arrays = self._line.rows, self._line.kink_variance, self._used, position, self._variance
-        return least_squares(self._model.whole, *arrays, dtype=float)
+        arrays = self._model.whole, self._line.rows, self._line.kicks, self._line.kink_variance
+        return least_squares(*arrays, self._used, position, self._variance, dtype=float)
 
     def _force(self, fit: Solution) -> Array:
         pull = (fit.position - fit.prediction) / (fit.variance + fit.prediction_variance)
@@ -104,4 +99,4 @@ class GaussianFit:
     @cached_property
     def crossing(self) -> Crossing:
         """Where the incoming tracks would meet the planes without kinks."""
-        return self.geometry.cross(self.parameters.T)
+        return cross(self.geometry, self.parameters.T)

@@ -24,6 +24,7 @@ from .solution import Solution, empty_solution, record
 def _fit(
     chain: Chain,
     rows: Array,
+    kicks: Array,
     kink_variance: Array,
     used: Array,
     eject: bool,
@@ -32,7 +33,7 @@ def _fit(
 ) -> None:
     s = smoother_in(work)
     for start in range(0, used.shape[1], LANES):
-        load_block(chain, rows, kink_variance, start, s)
+        load_block(chain, rows, kicks, kink_variance, start, s)
         for plane in chain.planes:
             s.precision[plane] = lanes(used, start)[plane] / lanes(out.variance, start)[plane]
             s.shift[plane] = s.precision[plane] * lanes(out.position, start)[plane]
@@ -51,6 +52,7 @@ def _fit(
 def least_squares(
     chain: Chain,
     rows: Array,
+    kicks: Array,
     kink_variance: Array,
     used: Array,
     position: Array,
@@ -65,5 +67,5 @@ def least_squares(
     """
     out = empty_solution(chain, used.shape[1], dtype)
     out.position[:], out.variance[:] = position, variance
-    _fit(chain, rows, kink_variance, used, eject, workspace(chain), out)
+    _fit(chain, rows, kicks, kink_variance, used, eject, workspace(chain), out)
     return out

@@ -1,109 +1,224 @@
-"""A first, rough fit of each track, about which the estimators work.
+"""A first, rough fit of each track: the *reference track*, about which the estimators work.
 
-That keeps their float32 positions small, and makes tilted planes linear.
+Close to it, the hits depend linearly on the state, even in a field or on tilted planes. Positions
+from it are also small enough for float32.
+
+The rough fit starts with least squares in the linear model of `trackfit.detector.parameters`.
+Where that is not exact, Gauss–Newton steps with the exact trajectory follow.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from trackfit._kernels.jit import inline, kernel
-from trackfit._kernels.simd import LANES, aligned, lanes
+from trackfit._kernels.simd import LANES, aligned, padded
+from trackfit.common.status import Status
 from trackfit.common.types import Array
-from trackfit.detector.geometry import GEV_PER_TESLA_MM, PARAMETERS, design_matrix, meet_plane
+from trackfit.trajectory import Trajectories
 
+from .kink_momentum import q_over_p_for_kinks
+from .leak import leak_between_views
 from .least_squares import least_squares
 from .model import TrackModel
+from .solution import Solution
 
-_TILTS = np.radians([1, 5])  # past each of these, the rough fit takes one more step
-_MOMENTUM_RANGE = 10.0  # a track's curvature changes its kinks by at most this factor
-_UNKINKED = 1e-6  # the variance left to a kink in a sensor that the track misses
-
-_meet_plane = inline(meet_plane)
+_STEEP_TILT = np.radians(5)  # beyond it, the first fit needs the z of each hit's own strip
+# A step is the last one if it moves no hit by more than this share of the detector's length. Its
+# second-order effect is then below 0.1 µm in half a metre.
+_SMALL_STEP = 2e-4
+_MAX_STEPS = 12
+# A fit whose last step is still this many times too long has failed. A shorter one comes from a
+# doubtful hit that is dropped and taken back in turn, which does no harm.
+_DIVERGED = 30.0
 
 
 class Linearisation(NamedTuple):
-    """The reference tracks. Plane i measures `position[i] + rows[i]·state` pitches."""
+    """The reference tracks. Plane i measures `position[i] + rows[i]·state` pitches.
+
+    `rows` and `kicks` hold only one block of lanes where that serves for every track.
+    """
 
     parameters: Array  # (P, lanes) float64
     position: Array  # (planes, lanes) float64
     slope: Array  # (planes, lanes) float32: of u against the depth in the sensor
-    rows: Array  # (planes, columns, lanes) float64; one block of lanes if the planes are flat
+    rows: Array  # (planes, columns, lanes) float64
+    kicks: Array  # (kinks, columns, lanes) float64
     kink_variance: Array  # (kinks, lanes) float32, relative to the usual
     leak: Array | None  # (planes, lanes) float32: from the kinks in the other view, if any
     chi2: Array  # (lanes,) float32
+    status: Array  # (lanes,) uint8: 0, or why there is no reference track
+    target: Array  # (2, lanes): x and y there in mm; no rows without a target
+    target_rows: Array  # (2, columns, lanes): their derivatives
 
 
-@kernel
-def _follow(
-    tracks: Array, constants: tuple[Array, ...], flat: bool, out: tuple[Array, ...]
-) -> None:
-    """`Geometry.cross`, with each crossing's derivatives in the state unless planes are `flat`."""
-    (z, axes, pitch, basis), (position, along, slope, rows) = constants, out
-    for start in range(0, tracks.shape[1], LANES):
-        track = lanes(tracks, start)
-        x0, tx, y0, ty, curvature = track[0], track[1], track[2], track[3], track[4]
-        for plane in range(len(z)):
-            at, axis, scale = z[plane], axes[plane], 1 / pitch[plane]
-            x, y = x0 + (tx + 0.5 * at * curvature) * at, y0 + ty * at
-            u, v, steepness, _, dz = _meet_plane(axis, x, y, tx + curvature * at, ty, curvature)
-            lanes(position, start)[plane] = u * scale
-            lanes(along, start)[plane] = v
-            lanes(slope, start)[plane] = steepness
-            by_x = (axis[0, 0] - steepness * axis[2, 0]) * scale
-            by_y = (axis[0, 1] - steepness * axis[2, 1]) * scale
-            arm = at + dz
-            for a in range(0 if flat else basis.shape[1]):
-                in_x = basis[0, a] + arm * (basis[1, a] + arm * (0.5 * basis[4, a]))
-                in_y = basis[2, a] + arm * basis[3, a]
-                lanes(rows, start)[plane, a] = by_x * in_x + by_y * in_y
+class _Hits(NamedTuple):
+    """(planes, lanes) arrays, in pitches."""
+
+    used: Array
+    position: Array
+    variance: Array
 
 
-def _kink_variance(model: TrackModel, crossed: Array, curvature_squared: Array | None) -> Array:
-    """Only the sensors that a track crosses kink it. In a field, its own momentum counts."""
-    layers, detector = model.geometry.scatterers, model.geometry.detector
-    weight = np.ones((len(layers.z), crossed.shape[1]), np.float32)
-    weight[: len(crossed)] = np.maximum(crossed, _UNKINKED, dtype=np.float32)
-    if curvature_squared is not None:
-        usual = GEV_PER_TESLA_MM * detector.field / (detector.beam.momentum or 1.0)
-        softness = (curvature_squared / usual**2).clip(_MOMENTUM_RANGE**-2, _MOMENTUM_RANGE**2)
-        share = (layers.from_material / np.where(layers.kink, layers.kink, 1)) ** 2
-        weight *= 1 + share[:, None] * (softness - 1)
-    return model.shares.astype(np.float32) @ weight
+class _Reference(NamedTuple):
+    """The fit so far. Each field, and each one of `path`, has the track as its last axis."""
+
+    parameters: Array
+    path: Trajectories
+    kink: Array  # the fitted kinks
+    chi2: Array
 
 
-def linearise(model: TrackModel, used: Array, position: Array, variance: Array) -> Linearisation:
-    """Fit (planes, lanes) positions in pitches, without their gross outliers."""
-    geometry, count, (planes, tracks) = model.geometry, model.count, used.shape
-    embedding = np.eye(len(PARAMETERS))[:, [PARAMETERS.index(name) for name in geometry.names]]
-    rows = aligned((*model.design.shape, LANES if geometry.is_flat else tracks), float)
+def linearise(
+    model: TrackModel,
+    used: Array,
+    position: Array,
+    variance: Array,
+    lenient_variance: Array,
+    determined: Array,
+) -> Linearisation:
+    """Fit (planes, lanes) positions in pitches, without their gross outliers.
+
+    A fit that looks for outliers takes the `lenient_variance`, so that it drops only gross ones.
+    Only the tracks that have enough hits, and so are `determined`, are fitted to the end.
+    """
+    hits = _Hits(used, position, np.broadcast_to(lenient_variance, used.shape))
+    first = _linear_fit(model, hits if model.is_linear else hits._replace(variance=variance))
+    parameters = model.readout @ first.state[: model.count]
+    if model.is_linear:
+        found = _Reference(parameters, _follow(model, parameters, hits), first.kink, first.chi2)
+    else:
+        if model.propagator.bends:
+            parameters = _exact_start(model, parameters)
+        q_over_p = q_over_p_for_kinks(model, parameters, first)
+        # A track that is lost on the way falls back towards the straight one.
+        straight = parameters * (model.propagator.to_q_over_p == 0)[:, None]
+        found = _iterate(model, hits, determined, parameters, q_over_p, straight, _MAX_STEPS)
+
+    path, planes = found.path, len(used)
+    rows = model.axial.rows if model.shares_rows else path.rows
+    kicks = model.axial.kicks if model.shares_kicks else path.kicks
+    leak = None
+    if model.views_mix:
+        leak = leak_between_views(model, rows[:planes], kicks, found.kink)
+    return Linearisation(
+        parameters=found.parameters,
+        position=path.u[:planes],
+        slope=path.slope[:planes],
+        rows=rows[:planes],
+        kicks=kicks,
+        kink_variance=path.kink_variance,
+        leak=leak,
+        chi2=found.chi2[0],
+        status=path.status,
+        target=path.u[planes:],
+        target_rows=rows[planes:],
+    )
+
+
+def _linear_fit(model: TrackModel, hits: _Hits) -> Solution:
+    geometry, tracks = model.geometry, hits.used.shape[1]
+    is_steep = abs(np.append(geometry.tilt, geometry.slant)).max() > _STEEP_TILT
+    rows = aligned((*model.design.shape, tracks if is_steep else LANES), float)
     rows[:] = model.design[..., None]
-    more_steps = int(_TILTS.searchsorted(abs(np.append(geometry.tilt, geometry.slant)).max()))
-    if more_steps == len(_TILTS):  # a hit itself tells at which z its strip lies
-        z = geometry.z[:, None] + position * (geometry.pitch * geometry.axes[:, 0, 2])[:, None]
-        direction = (geometry.direction / geometry.pitch[:, None])[:, None]
-        rows[:, :count] = (design_matrix(z, direction, geometry.names) @ model.readout).mT
+    if is_steep:
+        dz = hits.position * (geometry.pitch * geometry.axes[:, 0, 2])[:, None]
+        ahead, behind = (
+            geometry.design_at(geometry.z + step, geometry.direction) for step in (0.5, -0.5)
+        )
+        per_mm = (ahead - behind) @ model.readout / geometry.pitch[:, None]
+        rows[:, : model.count] += per_mm[..., None] * dz[:, None]
+    usual = np.ones((len(model.axial.kicks), tracks), np.float32)
+    return _rough_fit(model, rows, model.axial.kicks, usual, hits, eject=model.is_linear)
 
-    # A hard scatter must not pass for a wrong hit.
-    kinks = geometry.detector.kinks
-    wide = np.full((len(model.shares), tracks), kinks.tail_variance, np.float32)
-    parameters, residual = np.zeros((count, tracks)), position
-    u, v = aligned((2, planes, tracks), float)
-    slope = aligned((planes, tracks))
-    constants = geometry.z, geometry.axes, geometry.pitch, embedding @ model.readout
-    for last in [False] * more_steps + [True]:
-        rough = least_squares(model.whole, rows, wide, used, residual, variance, eject=last)
-        parameters += model.readout @ rough.state[:count]
-        _follow(embedding @ parameters, constants, geometry.is_flat, (u, v, slope, rows))
-        residual = position if last else position - u
 
-    kink_variance = wide
-    if len(wide):
-        crossed, squared = (used > 0) | ~model.may_be_missed[:, None], None
-        if not crossed.all():
-            crossed |= geometry.covers(u * geometry.pitch[:, None], v)
-        if "curvature" in geometry.names:
-            squared = parameters[-1] ** 2 + model.parameter_covariance(rough.covariance)[:, -1, -1]
-        kink_variance = _kink_variance(model, crossed, squared)
-    leak = model.leak @ rough.kink if model.leak.any() else None
-    return Linearisation(parameters, u, slope, rows, kink_variance, leak, rough.chi2[0])
+def _rough_fit(
+    model: TrackModel, rows: Array, kicks: Array, kink_variance: Array, hits: _Hits, eject: bool
+) -> Solution:
+    """Kinks count as wide as their tails, so that a hard scatter does not pass for a wrong hit."""
+    wide = kink_variance * np.float32(model.geometry.detector.kinks.tail_variance)
+    return least_squares(model.whole, rows, kicks, wide, *hits, eject=eject)
+
+
+def _exact_start(model: TrackModel, parameters: Array) -> Array:
+    """Parameters at z = 0 whose exact track runs through the planes as the linear one does."""
+    geometry = model.geometry
+    if not geometry.deflection.on_axis:  # then the linear fit has not measured q/p
+        return parameters * (model.propagator.to_q_over_p == 0)[:, None]
+    z = geometry.z.mean()
+    if abs(z) < np.ptp(geometry.z):
+        return parameters
+    exact = model.propagator.transport(geometry.linear_transport(z) @ parameters, z, 0.0)
+    return np.where(np.isnan(exact), parameters, exact)
+
+
+def _follow(
+    model: TrackModel, parameters: Array, hits: _Hits, q_over_p: Array | None = None
+) -> Trajectories:
+    path = model.propagator.follow(
+        parameters,
+        model.basis,
+        rows=not model.shares_rows,
+        kicks=not model.shares_kicks,
+        q_over_p=q_over_p,
+        has_hit=hits.used,
+    )
+    model.add_hidden(path.rows)
+    return path
+
+
+def _iterate(
+    model: TrackModel,
+    hits: _Hits,
+    wanted: Array,
+    parameters: Array,
+    q_over_p: Array,
+    last_good: Array,
+    steps_left: int,
+) -> _Reference:
+    """Take one Gauss–Newton step, and go on with those `wanted` tracks that need more."""
+    geometry, planes = model.geometry, len(hits.used)
+    path = _follow(model, parameters, hits, q_over_p)
+    kicks = model.axial.kicks if model.shares_kicks else path.kicks
+    residuals = hits._replace(position=hits.position - path.u[:planes])
+    step = _rough_fit(model, path.rows[:planes], kicks, path.kink_variance, residuals, eject=True)
+
+    lost = (path.status != 0) | ~np.isfinite(step.state).all(axis=0)
+    change = np.where(lost, 0, step.state[: model.count])
+    moves = np.einsum("pct,ct->pt", path.rows[:, : model.count], change)
+    path.u[:] += moves
+    improved = parameters + model.readout @ change
+    found = _Reference(improved, path, step.kink, step.chi2)
+
+    longest = np.max(abs(moves[:planes]) * hits.used * geometry.pitch[:, None], axis=0)
+    tolerance = _SMALL_STEP * max(np.ptp(geometry.z), 1.0)
+    if not steps_left:
+        failed = (path.status == 0) & (lost | (longest > _DIVERGED * tolerance))
+        path.status[failed] = Status.NOT_CONVERGED
+        return found
+    unsettled = np.flatnonzero(wanted & (lost | (longest > tolerance)))
+    if not len(unsettled):
+        return found
+
+    next_start = np.where(lost, (parameters + last_good) / 2, improved)
+    last_good = np.where(lost, last_good, parameters)
+    q_over_p = q_over_p_for_kinks(model, next_start, step)
+    lanes = np.resize(unsettled, padded(len(unsettled)))
+    better = _iterate(
+        model,
+        _Hits(*(array.take(lanes, axis=1) for array in hits)),
+        np.arange(len(lanes)) < len(unsettled),
+        next_start.take(lanes, axis=1),
+        q_over_p[lanes],
+        last_good.take(lanes, axis=1),
+        steps_left - 1,
+    )
+    # A track that is lost whenever it comes near its hits fails for that reason.
+    cause = path.status[lanes]
+    np.copyto(better.path.status, cause, where=(better.path.status != 0) & (cause != 0))
+    for old, new in zip(_arrays(found), _arrays(better), strict=True):
+        old[..., unsettled] = new[..., : len(unsettled)]
+    return found
+
+
+def _arrays(found: _Reference) -> list[Array]:
+    return [found.parameters, *found.path, found.kink, found.chi2]

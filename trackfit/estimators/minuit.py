@@ -62,8 +62,9 @@ class TrackCost:
     ) -> None:
         model, mean, count = batch.model, batch.mean(algorithm), batch.model.count
         self._track, self._kink_rms = track, np.sqrt(mean.kink_variance[:, track], dtype=float)
-        rows = batch.line.rows[:, :, 0 if model.geometry.is_flat else track]
-        kinks = rows @ model.whole.kicks[len(rows) :].T * (model.arms != 0) * self._kink_rms
+        rows = batch.line.rows[:, :, 0 if model.shares_rows else track]
+        kicks = batch.line.kicks[:, :, 0 if model.shares_kicks else track]
+        kinks = rows @ kicks.T * model.behind * self._kink_rms
         shapes, sizes, modes = np.linalg.svd(np.hstack([rows[:, count:], kinks]), False)
         kept = sizes > 1e-4
         self._modes = modes[kept]

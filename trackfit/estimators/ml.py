@@ -21,7 +21,7 @@ _ARRIVED = 1e-3
 
 def maximum(batch: TrackBatch, algorithm: AlgorithmLike, minimizer: str) -> Maximum:
     """The global maximum. iminuit finishes the tracks that Newton steps did not, or all of them."""
-    model, rows, leak = batch.model, batch.line.rows, batch.line.leak
+    model, rows, kicks, leak = batch.model, batch.line.rows, batch.line.kicks, batch.line.leak
     mean, mixtures = batch.mean(algorithm), batch.hits.mixtures(algorithm)
     # The search has one floor for all hits, so each likelihood is raised as its floor would fall.
     scale = outlier_scale(mean.variance)
@@ -34,10 +34,18 @@ def maximum(batch: TrackBatch, algorithm: AlgorithmLike, minimizer: str) -> Maxi
         origin, within = origin - leak, mean._replace(shift=mean.shift - mean.precision * leak)
     for view in model.views:
         search(
-            view, rows, batch.used, origin, mixtures, within, found, model.geometry.nominal_angle
+            view,
+            rows,
+            kicks,
+            batch.used,
+            origin,
+            mixtures,
+            within,
+            found,
+            model.geometry.nominal_angle,
         )
     if minimizer == "newton":
-        search(model.whole, rows, batch.used, batch.origin, mixtures, mean, found)
+        search(model.whole, rows, kicks, batch.used, batch.origin, mixtures, mean, found)
     found.log_likelihood[0] -= (batch.used * np.log(scale)).sum(0)
     for track in np.flatnonzero((found.converged[0] == 0) & batch.support.determined).tolist():
         minuit = TrackCost(batch, algorithm, track).minimise(found)
@@ -50,4 +58,5 @@ def maximum(batch: TrackBatch, algorithm: AlgorithmLike, minimizer: str) -> Maxi
 def about_maximum(mean: Solution, found: Maximum) -> Solution:
     """The curvature at a flat or lopsided top says little; the second moment about it is honest."""
     away = found.state - mean.state
-    return mean._replace(state=found.state, covariance=mean.covariance + away * away[:, None])
+    covariance = mean.covariance + away * away[:, None]
+    return mean._replace(state=found.state, kink=found.kink, covariance=covariance)

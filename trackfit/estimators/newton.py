@@ -48,7 +48,7 @@ def follow(chain: Chain, s: Smoother, point: Lanes, keep_kinks: bool) -> None:
         if node >= chain.first_kink:
             value = point[VALUE, node] if keep_kinks else gain(node, s) * (s.shift[node] - value)
             for a in range(size):
-                s.mean[a] += chain.kicks[node, a] * value
+                s.mean[a] += s.kick[node, a] * value
         point[VALUE, node] = value
 
 

@@ -195,6 +195,7 @@ def _predict(
 def _propagate(
     chain: Chain,
     rows: Array,
+    kicks: Array,
     kink_variance: Array,
     used: Array,
     origin: Array,
@@ -206,7 +207,7 @@ def _propagate(
     s, nobody = smoother_in(work), chain.planes[:0:1]
     runs = len(chain.planes) if len(chain.planes) <= _ONE_BY_ONE else _RUNS
     for start in range(0, used.shape[1], LANES):
-        load_block(chain, rows, kink_variance, start, s)
+        load_block(chain, rows, kicks, kink_variance, start, s)
         hits = _Block(
             lanes(mixtures, start),
             mixtures.shape[1],
@@ -254,7 +255,7 @@ def propagate(
     out.kink_variance[:] = out.kink_error[:] = line.kink_variance  # some are in neither view
     origin = origin if line.leak is None else origin - line.leak
     for view in model.views:
-        arrays = line.rows, line.kink_variance, used, origin, mixtures
+        arrays = line.rows, line.kicks, line.kink_variance, used, origin, mixtures
         _propagate(view, *arrays, rules, workspace(view), out)
     if line.leak is not None:
         np.add(out.position, line.leak, out=out.position)

@@ -19,6 +19,7 @@ class Fit:
     ndof: Array  # (T,) int16
     outlier_probability: Array | None = None  # (T, planes) float32; `ml` and `mean`
     log_likelihood: Array | None = None  # (T,) float64; `ml`
+    target_position: Array | None = None  # (T, 2) float64: x and y at the target, if there is one
     dut_prediction: Array | None = None  # (T, planes under test) float64: u, in mm
     dut_error: Array | None = None  # (T, planes under test) float64
     # (T, planes) float64, in mm from the sensor's centre before `offset` and `scale`; `mean`

@@ -72,6 +72,7 @@ def _place(chain: Chain, start: Array, hits: Landscape, known: Lanes, s: Smoothe
 def _search(
     chain: Chain,
     rows: Array,
+    kicks: Array,
     used: Array,
     origin: Array,
     mixtures: Array,
@@ -87,7 +88,7 @@ def _search(
     point, trial, best = lanes(points[0], 0), lanes(points[1], 0), lanes(points[2], 0)
     known, yes = lanes(facts, 0), steps >= 0  # a literal would compile the callees twice
     for first in range(0, used.shape[1], LANES):
-        load_block(chain, rows, mean.kink_variance, first, s)
+        load_block(chain, rows, kicks, mean.kink_variance, first, s)
         precision = lanes(mean.precision, first)
         hits = Landscape(lanes(landscape, 0), mixtures.shape[1], lanes(used, first), precision)
         _lay_out(chain, lanes(mixtures, first), lanes(origin, first), hits, known)
@@ -139,6 +140,7 @@ def _starts(planes: list[int], angle: Array) -> Array:
 def search(
     chain: Chain,
     rows: Array,
+    kicks: Array,
     used: Array,
     origin: Array,
     mixtures: Array,
@@ -150,8 +152,8 @@ def search(
     starts = np.empty((0, 3), int) if angle is None else _starts(chain.planes.tolist(), angle)
     # Kinks can dwarf the hits' errors, and their algebra then needs float64. A line's does not.
     dtype = np.float32 if len(chain.prior) == 2 and not len(chain.kinks) else np.float64
-    points = scratch(3, POINT_ROWS, max(chain.kicks.shape), dtype=dtype)
+    points = scratch(3, POINT_ROWS, max(chain.all_nodes, len(chain.columns)), dtype=dtype)
     work = points, scratch(*mixtures.shape[:3]), scratch(len(used), 4)
     steps = _LONGEST if angle is None else _LONGER
     hits = used, origin, mixtures
-    _search(chain, rows, *hits, mean, starts, steps, workspace(chain, dtype), work, found)
+    _search(chain, rows, kicks, *hits, mean, starts, steps, workspace(chain, dtype), work, found)

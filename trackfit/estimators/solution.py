@@ -30,7 +30,7 @@ class Solution(NamedTuple):
 
 
 def empty_solution(whole: Chain, count: int, dtype: type = np.float32) -> Solution:
-    nodes, size = whole.kicks.shape
+    nodes, size = whole.all_nodes, len(whole.columns)
     return Solution(
         np.empty((size, count)),
         np.zeros((size, size, count)),

@@ -6,7 +6,7 @@ import numpy as np
 
 from trackfit.common.types import Array
 from trackfit.detector import Geometry
-from trackfit.detector.geometry import design_matrix, unit_vectors
+from trackfit.detector.geometry import unit_vectors
 
 
 class Support(NamedTuple):
@@ -14,11 +14,19 @@ class Support(NamedTuple):
     predictable: Array  # (planes, tracks) bool: this plane's position, from the other planes
     ndof: Array  # (tracks,) int16
 
+    def without(self, lost: Array) -> "Support":
+        """The same, with nothing known of the flagged tracks."""
+        if not lost.any():
+            return self
+        return self._replace(
+            determined=self.determined & ~lost, predictable=self.predictable & ~lost
+        )
+
 
 def nominal_design(geometry: Geometry) -> Array:
     """(planes, P), in pitches. Alignment does not change it, nor what it can measure."""
     direction = unit_vectors(geometry.nominal_angle) / geometry.pitch[:, None]
-    return design_matrix(geometry.nominal_z, direction, geometry.names)
+    return geometry.design_at(geometry.nominal_z, direction)
 
 
 def support(geometry: Geometry, used: Array) -> Support:

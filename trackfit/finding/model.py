@@ -7,9 +7,12 @@ import numpy as np
 from trackfit.common.errors import InputError
 from trackfit.common.types import Array
 from trackfit.detector import Geometry
-from trackfit.detector.geometry import design_matrix
 from trackfit.detector.layers import pixel_sensors, side_by_side
 from trackfit.estimators.support import nominal_design
+from trackfit.trajectory import propagator_of
+from trackfit.trajectory.beam import beam_shape
+
+from .optics import beam_optics
 
 DEFAULT_EFFICIENCY = 0.97
 BEAM_MARGIN = 1.3  # widens the measured beam, which is seldom Gaussian
@@ -80,13 +83,12 @@ def _efficiency(geometry: Geometry) -> Array:
 
 
 def _design(geometry: Geometry) -> Array:
-    """`Model.design`. Differences are exact for a parabola."""
+    """`Model.design`, from differences over a millimetre."""
     v_axis, normal = geometry.axes[:, 1], geometry.axes[:, 2]
     along = v_axis[:, :2] - v_axis[:, 2:] / normal[:, 2:] * normal[:, :2]
-    z = geometry.z - geometry.z.mean() + np.array([[-1], [0], [1]])
-    u, v = (
-        design_matrix(z, np.stack([d] * 3), geometry.names) for d in (geometry.direction, along)
-    )
+    z = geometry.z + np.array([[-1], [0], [1]])
+    from_centre = np.linalg.inv(geometry.linear_transport(geometry.z.mean()))
+    u, v = (geometry.design_at(z, d) @ from_centre for d in (geometry.direction, along))
     return np.stack([u[1], (u[2] - u[0]) / 2, u[2] + u[0] - 2 * u[1], v[1], (v[2] - v[0]) / 2], 1)
 
 
@@ -109,8 +111,9 @@ def track_models(geometry: Geometry, sigma: Array, searched: Array, paired: bool
     keys, kinks, planes = geometry.detector.finding, geometry.detector.kinks, len(geometry.z)
     scale = keys.error_scale or 1.0
     variance = (scale * np.maximum(np.asarray(sigma, float), 1e-4 * geometry.pitch)) ** 2
-    scattering = scale**2 * geometry.scattering_covariance()
-    kinked = (geometry.z[:, None] > geometry.scatterers.z) @ (scale * geometry.scatterers.kink) ** 2
+    design, rise = _design(geometry), geometry.axes[:, :2, 2]
+    optics = beam_optics(geometry, design[:, U])
+    scattering, kinked = scale**2 * optics.scattering, scale**2 * optics.slope_variance
     height = 0.0 if geometry.measures_both else geometry.detector.beam.height
     v_variance = height**2 + variance + scattering.diagonal()
 
@@ -121,7 +124,6 @@ def track_models(geometry: Geometry, sigma: Array, searched: Array, paired: bool
     along = np.where(np.isfinite(size[:, 1]), geometry.along, 0.0)
     middle = np.c_[geometry.offset - geometry.lorentz_shift, along]
     efficiency = _efficiency(geometry) * searched
-    design, rise = _design(geometry), geometry.axes[:, :2, 2]
     basis = np.ascontiguousarray(np.linalg.qr(nominal_design(geometry))[0])
     layers = round(np.sum(searched / (1 + beside.sum(axis=1))))
     wanted_hits = keys.min_hits or len(geometry.names) + 1
@@ -144,11 +146,11 @@ def track_models(geometry: Geometry, sigma: Array, searched: Array, paired: bool
         covariance = rows @ beam @ rows.T
         if lit_variance is None:
             lit_variance = np.maximum(covariance.diagonal()[:planes], 400 * variance)
-        covariance[:planes, :planes] += scattering
+        covariance[:planes, :planes] += scattering + optics.nonlinear_covariance
         own = table.copy()
         own["lit_variance"], (own["rise_u"], own["rise_v"]) = lit_variance, (rise * matters).T
         return Model(
-            mean=rows @ mean,
+            mean=rows @ mean + np.pad(optics.nonlinear_mean, (0, kept)),
             covariance=covariance,
             planes=own,
             design=design[..., :kept].copy(),
@@ -167,8 +169,8 @@ def track_models(geometry: Geometry, sigma: Array, searched: Array, paired: bool
     bounds = design[:, [U, V]] * [[1], [geometry.measures_both]]
     anywhere = model(*_acceptance(bounds, middle, size), size[:, 0] ** 2 / 4)
     anywhere = anywhere._replace(log_share=LOG_STRAY, log_share_aside=LOG_STRAY)
-    known = {str(name): pair for name, pair in (keys.beam or {}).items()}
-    if not set(geometry.names) <= set(known):
+    shape = beam_shape(propagator_of(geometry))
+    if shape is None:
         return [anywhere._replace(log_share=UNKNOWN_BEAM)]
-    centres, spreads = np.array([known[name] for name in geometry.names]).T
+    centres, spreads = shape
     return [model(centres, np.diag(spreads * BEAM_MARGIN) ** 2, None), anywhere]

@@ -46,7 +46,7 @@ def strangers(geometry: Geometry, position: Array, sigma: Array, error_scale: fl
     ones are freed in turn: one for each view, or for each three spare hits, but never the last.
     """
     variance = _lenient_variance(geometry, sigma, error_scale)
-    kinks = (_SLACK * error_scale * geometry.scatterers.kink[:, None]) ** 2
+    kinks = _SLACK * error_scale
     first = GaussianFit(geometry, position, variance, kinks)
     bad = first.determined & (first.ndof > 0) & (first.chi2 > _misfit_limit(first.ndof))
     if not bad.any():

@@ -6,6 +6,7 @@ from trackfit.common.types import Array
 from trackfit.detector import Geometry
 from trackfit.detector.finding import Finding
 from trackfit.estimators.gaussian import GaussianFit
+from trackfit.trajectory import propagator_of
 
 from .finder import find_tracks
 from .model import DEFAULT_EFFICIENCY, twin_views
@@ -32,13 +33,13 @@ def measure_beam(geometry: Geometry, fit: GaussianFit) -> dict[str, tuple[float,
     """The Gaussian with the same central 95%: it covers a flat beam, or both charges, too."""
     limit = GOOD_CHI2 * max(excess(fit), 1) * np.maximum(fit.ndof, 1)
     good = fit.determined & (fit.chi2 <= limit)
-    track, z = dict(zip(geometry.names, fit.parameters[good].T, strict=True)), geometry.z.mean()
-    tx, ty, curvature = (track.get(name, 0.0) for name in ("tx", "ty", "curvature"))
-    moved = {"x0": (tx + curvature * z / 2) * z, "tx": curvature * z, "y0": ty * z}
-    central = [values + moved.get(name, 0.0) for name, values in track.items()]
+    central = propagator_of(geometry).transport(fit.parameters[good].T, 0.0, geometry.z.mean())
+    central = np.nan_to_num(central)
     low, high = np.percentile(central, [2.5, 97.5], axis=1)
     centre, spread = np.clip([(low + high) / 2, (high - low) / 3.92], -1e7, 1e7)
-    return {name: (_rounded(centre[i]), _rounded(spread[i])) for i, name in enumerate(track)}
+    return {
+        name: (_rounded(centre[i]), _rounded(spread[i])) for i, name in enumerate(geometry.names)
+    }
 
 
 def _fullest(hits: Array, holes: Array) -> Array:

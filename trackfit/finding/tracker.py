@@ -16,6 +16,7 @@ from trackfit.hits.columns import Hits
 from trackfit.likelihood.methods import resolutions
 
 from .finder import find_tracks
+from .set_up import check_target
 from .strangers import strangers, suspects
 from .survey import survey
 
@@ -25,6 +26,7 @@ _UNKNOWN_RESOLUTION = 0.3  # pitches
 class Tracker:
     def __init__(self, detector: Detector, dut: Iterable[int] = ()) -> None:
         self.geometry = Geometry(detector)
+        check_target(self.geometry)
         self.model = TrackModel(self.geometry)
         self.readout = Readout(self.geometry)
         self.dut = tuple(sorted(set(dut)))

@@ -19,7 +19,7 @@ END_MARGIN = 1.0  # mm past the strips' ends, and past the window, where a track
 def _predict(geometry: Geometry, table: Array, variance: Array) -> tuple[Array, Array]:
     """Each track's u in each plane, or NaN if it passes none of the strips, and the window."""
     keys = geometry.detector.finding
-    kinks = ((keys.error_scale or 1.0) * geometry.scatterers.kink[:, None]) ** 2
+    kinks = keys.error_scale or 1.0
     fit = GaussianFit(geometry, table, variance, kinks)
     mean, error, v = fit.prediction, fit.prediction_variance + variance, fit.crossing.v
     # One wrong hit must not pull the window away from the hit under test.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -106,7 +107,9 @@ def stored_detector(path: PathLike) -> Detector | None:
         EventsFile(file, planes=0, truth=False)  # a wrong kind of file is the more useful message
         with reading(path, "the attribute 'detector'"):
             text = text_attribute(file, "detector")
-    return parse_detector(text, f"{path}: attribute 'detector'") if text else None
+    if not text:
+        return None
+    return parse_detector(text, f"{path}: attribute 'detector'", Path(path).parent)
 
 
 def common_detector(stored: dict[str, Detector | None]) -> Detector:

@@ -8,7 +8,7 @@ from typing import IO
 
 from trackfit.common.errors import InputError
 from trackfit.common.types import PathLike
-from trackfit.detector.geometry import PARAMETERS
+from trackfit.detector.parameters import PARAMETERS
 from trackfit.tables.hdf5_files import open_hdf5, reading, text_attribute
 
 from .events import is_events_file

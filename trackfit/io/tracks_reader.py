@@ -144,6 +144,7 @@ class TracksFile:
             **dict.fromkeys(("residuals", "residual_errors", "predictions"), (self.planes,)),
             **dict.fromkeys(("effective_positions", "effective_errors"), (self.planes,)),
             "outlier_probability": (self.planes,),
+            "target_position": (2,),
             **dict.fromkeys(("dut_prediction", "dut_error"), (len(self.dut),)),
         }
         for name, shape in shapes.items():

@@ -8,7 +8,7 @@ import numpy as np
 
 from trackfit.common.errors import InputError
 from trackfit.common.types import Array
-from trackfit.detector.geometry import PARAMETERS
+from trackfit.detector.parameters import PARAMETERS
 from trackfit.tables.hdf5_files import member, reading
 from trackfit.tables.hdf5_sources import source_files
 

@@ -20,6 +20,7 @@ from trackfit.hits.mapping import hits_from_mapping
 from trackfit.hits.plausibility import warn_of_mismatch
 from trackfit.likelihood.methods import choose_algorithm, parse_methods, split_method
 from trackfit.likelihood.track_hits import TrackHits
+from trackfit.trajectory import cross
 
 from .fitter import Fitter
 from .flat_table import fit_columns, track_columns
@@ -156,7 +157,7 @@ def _usable_hits(
     geometry, tracks = tracker.geometry, tracker.batch(hits, screened, index)
     own = [np.flatnonzero(screened.usable & (hits.plane == i)) for i in range(index.shape[1])]
     every = np.full((len(own), max(1, *map(len, own))), -1)
-    upright = geometry.cross(np.zeros((len(geometry.names), 1))).slope[:, 0]
+    upright = cross(geometry, np.zeros((len(geometry.names), 1))).slope[:, 0]
     upright = (upright - geometry.lorentz_slope) * geometry.thickness / geometry.pitch
     path = np.zeros((len(own), padded(every.shape[1])), np.float32)
     for plane, rows in enumerate(own):

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from trackfit.common.types import Array
-from trackfit.detector.geometry import signed_momentum
+from trackfit.detector.parameters import curvature_per_q_over_p
 
 Named = Iterator[tuple[str, Array]]
 _SCALARS = ("chi2", "ndof", "log_likelihood")
@@ -17,6 +17,7 @@ FIT_DATASETS = (
     "status",
     "parameters",
     "covariance",
+    "target_position",
     *_SCALARS,
     *_BY_PLANE,
     *_UNDER_TEST,
@@ -36,18 +37,40 @@ def fit_columns(
     yield "status", fit["status"]
     parameters = dict(zip(names, fit["parameters"].T, strict=True))
     yield from parameters.items()
+    errors = {}
     if (covariance := fit.get("covariance")) is not None:
         with np.errstate(invalid="ignore"):
             sigmas = np.sqrt(covariance.diagonal(0, 1, 2))
-        yield from zip((f"{name}_error" for name in names), sigmas.T, strict=True)
+        errors = dict(zip(names, sigmas.T, strict=True))
+        yield from ((f"{name}_error", values) for name, values in errors.items())
         for first, second in combinations(range(len(names)), 2):
             yield f"cov_{names[first]}_{names[second]}", covariance[:, first, second]
-    if field and "curvature" in parameters:
-        signed = signed_momentum(parameters["curvature"], field)
-        yield from (("momentum", np.abs(signed)), ("charge", np.sign(signed)))
+    yield from _momentum_columns(parameters, errors, field)
+    if (target := fit.get("target_position")) is not None:
+        yield from zip(("target_x", "target_y"), target.T, strict=True)
     yield from _spread(fit, (*_SCALARS, *_BY_PLANE))
     yield from _spread(fit, _UNDER_TEST, dut)
     yield from _spread(fit, _EFFECTIVE)
+
+
+def _momentum_columns(
+    parameters: Mapping[str, Array], errors: Mapping[str, Array], field: float
+) -> Named:
+    """The momentum and the sign of a unit charge, and q/p where the parameter is `curvature`."""
+    if "q_over_p" in parameters:
+        q_over_p = parameters["q_over_p"]
+    elif field and "curvature" in parameters:
+        factor = curvature_per_q_over_p(field)
+        q_over_p = parameters["curvature"] / factor
+        yield "q_over_p", q_over_p
+        if errors:
+            yield "q_over_p_error", errors["curvature"] / abs(factor)
+    else:
+        return
+    with np.errstate(divide="ignore", over="ignore"):
+        momentum = 1 / abs(q_over_p)
+    yield "momentum", momentum
+    yield "charge", np.sign(q_over_p)
 
 
 def _spread(data: Mapping[str, Array], names: Sequence[str], planes: Sequence[int] = ()) -> Named:

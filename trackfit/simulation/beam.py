@@ -6,12 +6,17 @@ import numpy as np
 
 from trackfit.common.types import Array
 from trackfit.detector import Geometry
-from trackfit.detector.geometry import GEV_PER_TESLA_MM, Crossing, unit_vectors
-from trackfit.detector.layers import side_by_side
+from trackfit.detector.geometry import unit_vectors
+from trackfit.detector.layers import may_be_missed
+from trackfit.detector.parameters import curvature_per_q_over_p
+
+from .layers import Layers
+from .stepper import Flight, fly, fly_to_plane
 
 _WIDTH = 16.0  # mm
 _DIVERGENCE = 0.004
 _MOMENTUM = 1.0  # GeV/c
+_TURN = 0.1  # rad, between z = 0 and the first plane
 _NOWHERE = 1e12  # mm: a u that lies on no sensor
 
 
@@ -33,11 +38,7 @@ class Source:
         self.measured = np.array([[name in geometry.names] for name in ("x0", "y0")])
         self.has_lever_arm = np.array([[name in geometry.names] for name in ("tx", "ty")])
         self.has_ends = np.isfinite(geometry.length)
-        # Any other plane stands for its support as well, and kinks every particle.
-        self.can_be_missed = self.has_ends | side_by_side(geometry).any(axis=1)
-        self.planes = [
-            Geometry(detector.model_copy(update={"plane": (plane,)})) for plane in detector.plane
-        ]
+        self.may_be_missed = may_be_missed(geometry)
 
         span = float(np.min(geometry.width * np.cos(geometry.tilt)))
         if geometry.measures_both:
@@ -47,9 +48,16 @@ class Source:
         self.width = min(_WIDTH, span / 3) if beam.width is None else beam.width
         narrow = min(_DIVERGENCE, span / 30 / length)
         self.divergence = narrow if beam.divergence is None else beam.divergence
-        self.bending = GEV_PER_TESLA_MM * detector.field
-        stiff = abs(self.bending) * length**2 / 2 / (span / 10)
-        self.momentum = beam.momentum or max(_MOMENTUM, stiff)
+        self.magnets = detector.magnets
+        self.momentum = beam.momentum or max(_MOMENTUM, self._least_momentum(span))
+
+    def _least_momentum(self, span: float) -> float:
+        """The one that the field keeps on sensors of this size, and turns little before them."""
+        first, last = self.geometry.z.min(), self.geometry.z.max()
+        start, just_after, end = self.geometry.deflection(np.array([first, first + 0.01, last]))
+        turn = (just_after - start) / 0.01
+        aside = end - start - turn * (last - first)
+        return float(max(np.linalg.norm(aside) / (span / 10), np.linalg.norm(turn) / _TURN))
 
     def _centre(self) -> Array:
         """(2, 1): the start of the line that passes closest to the middle of every sensor."""
@@ -70,49 +78,85 @@ class Source:
         slope = self.measured * rng.normal([[beam.tx], [beam.ty]], self.divergence, (2, count))
         momentum = self.momentum * rng.lognormal(0.0, beam.momentum_spread, count)
         charge = np.where(rng.random(count) < beam.positive_fraction, 1.0, -1.0)
-        bend = np.stack([-charge * self.bending / momentum, np.zeros(count)])
+        height, climb = self._hidden(rng, count)
 
-        (x0, y0), (tx, ty) = self._advance(point, slope, bend, -self.geometry.z.min())
-        known = {"x0": x0, "tx": tx, "y0": y0, "ty": ty, "curvature": bend[0]}
-        truth = {name: known[name] for name in self.geometry.names}
-        if self.bending:
-            truth["momentum"] = momentum
-        return Particles(truth, *self._follow(rng, point, slope, bend, momentum))
+        # The beam is described at the first plane, and the truth at z = 0.
+        geometry, first = self.geometry, self.geometry.z.min()
+        flight = _flight(point, slope, first, charge / momentum)
+        truth = self._truth(self._fly(flight, first, 0.0))
+        flight = _flight(point + height + climb * first, slope + climb, first, charge / momentum)
+        crossings, at_target = self._follow(Layers(geometry, rng, count), flight)
+        return Particles(truth | at_target, *crossings)
 
-    def _follow(
-        self, rng: np.random.Generator, point: Array, slope: Array, bend: Array, momentum: Array
-    ) -> Array:
-        """(3, planes, T): each crossing's u and slopes, of tracks that start at the first plane."""
+    def _truth(self, flight: Flight) -> dict[str, Array]:
+        """The parameters of particles at z = 0."""
+        x0, y0, _ = flight.position
+        tx, ty = _slopes(flight)
+        known = {"x0": x0, "tx": tx, "y0": y0, "ty": ty}
+        truth = {name: values for name, values in known.items() if name in self.geometry.names}
+        if "curvature" in self.geometry.names:
+            per_q_over_p = curvature_per_q_over_p(self.geometry.detector.field)
+            truth["curvature"] = per_q_over_p * flight.q_over_p
+        if self.magnets:
+            truth["q_over_p"], truth["momentum"] = flight.q_over_p, 1 / abs(flight.q_over_p)
+        return truth
+
+    def _follow(self, layers: Layers, flight: Flight) -> tuple[Array, dict[str, Array]]:
+        """Each crossing's u and slopes as (3, planes, T), and the truth at the target."""
         geometry, scatterers = self.geometry, self.geometry.scatterers
-        height, climb = self._hidden(rng, len(momentum))
-        sizes = self._kink_sizes(rng, momentum)
-        crossings = np.empty((3, len(self.planes), len(momentum)))
+        planes, count = len(geometry.z), len(flight.q_over_p)
+        crossings, at_target = np.empty((3, planes, count)), {}
         here = geometry.z.min()
         for level in np.unique(scatterers.z):
-            point, slope = self._advance(point, slope, bend, level - here)
-            # All planes at one z see the track before any of them kinks it.
-            here, seen_at, heading = level, point + height + climb * level, slope + climb
+            flight, here = self._fly(flight, here, level), level
+            arriving = flight  # all planes at one z see the track before any of them kinks it
             for layer in np.flatnonzero(scatterers.z == level).tolist():
-                kink, dz = self._kink(rng, sizes[layer]), np.zeros(1)
-                if layer < len(self.planes):
-                    crossing, inside = self._meet(layer, seen_at, heading, bend[0])
-                    crossings[:, layer] = crossing.u, crossing.slope, crossing.slope_along
-                    kink, dz = kink * (inside | ~self.can_be_missed[layer]), crossing.dz
-                point, slope = point - self.has_lever_arm * kink * dz, slope + kink
-        return crossings
+                path, dz = 1 / arriving.direction[2], np.zeros(count)
+                if layer < planes:
+                    crossings[:, layer], path, dz = self._meet(layer, arriving)
+                before = flight
+                flight = layers.slow(layer, layers.scatter(layer, flight, path), path)
+                # On a tilted plane the kink lies a distance dz from the plane's own z.
+                kink = _slopes(flight) - _slopes(before)
+                shift = np.vstack([self.has_lever_arm * kink * dz, np.zeros(count)])
+                flight = flight._replace(position=flight.position - shift)
+                if scatterers.is_target[layer]:
+                    names = ("kink_x", "kink_y", "target_x", "target_y")
+                    at_target = dict(zip(names, [*kink, *before.position[:2]], strict=True))
+        return crossings, at_target
 
-    def _advance(self, point: Array, slope: Array, bend: Array, dz: float) -> tuple[Array, Array]:
-        # A slope that the planes cannot measure only shapes the clusters.
-        return point + self.has_lever_arm * slope * dz + bend * dz**2 / 2, slope + bend * dz
+    def _fly(self, flight: Flight, start: float, end: float) -> Flight:
+        """A slope that the planes cannot measure only shapes the clusters, and moves no hit."""
+        moved = fly(flight, self.magnets, start, end)
+        unmeasured = self.measured & ~self.has_lever_arm
+        if unmeasured.any():
+            drift = np.vstack([unmeasured * _slopes(flight), np.zeros(len(flight.q_over_p))])
+            moved = moved._replace(position=moved.position - drift * (end - start))
+        return moved
 
-    def _meet(self, plane: int, point: Array, slope: Array, bend: Array) -> tuple[Crossing, Array]:
-        """The (T,) crossings with one plane, and which of them lie on its sensor."""
-        alone = self.planes[plane]
-        crossing = alone.meet(point[:1], point[1:], slope[:1], slope[1:], bend)
-        on_strips = abs(crossing.v - alone.along)[0] <= alone.length / 2
-        inside = on_strips & alone.covers(crossing.u, crossing.v)[0]
-        u, *rest = np.nan_to_num(crossing)[:, 0]
-        return Crossing(np.where(on_strips, u, _NOWHERE), *rest), inside
+    def _meet(self, plane: int, flight: Flight) -> tuple[Array, Array, Array]:
+        """Where particles at the z of a plane cross it.
+
+        Returns:
+            u and the two slopes, as (3, T); the path through the plane's material over that of a
+            particle along z; and the distance in z to the crossing.
+        """
+        geometry, axes, z = self.geometry, self.geometry.axes[plane], self.geometry.z[plane]
+        if geometry.tilt[plane] or geometry.slant[plane]:
+            flight = fly_to_plane(flight, self.magnets, z, axes[2, :, None])
+        from_centre = flight.position - np.array([[0], [0], [z]])
+        (u, v, _), (along_u, along_v, cosine) = axes @ from_centre, axes @ flight.direction
+        on_strips = abs(v - geometry.along[plane]) <= geometry.length[plane] / 2
+        middle = geometry.offset[plane] - geometry.lorentz_shift[plane]
+        on_sensor = on_strips & (abs(u - middle) <= geometry.width[plane] / 2)
+
+        cosine = np.where(on_strips | ~self.may_be_missed[plane], cosine, 1.0)
+        path = axes[2, 2] / abs(cosine)
+        if self.may_be_missed[plane]:
+            path = np.where(on_sensor, path, 0.0)
+        slopes = np.where(on_strips, [along_u, along_v] / cosine, 0.0)
+        crossing = np.vstack([np.where(on_strips, u, _NOWHERE), slopes])
+        return crossing, path, np.nan_to_num(from_centre[2])
 
     def _hidden(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """The (2, T) place at z = 0 and slope along strips that all measure one coordinate."""
@@ -123,18 +167,13 @@ class Source:
         height, climb = rng.normal(0.0, [[beam.height], [beam.height_divergence]], (2, count))
         return along * (height - climb * geometry.z.mean()), along * climb
 
-    def _kink_sizes(self, rng: np.random.Generator, momentum: Array) -> Array:
-        """(scatterers, T): the RMS kinks. A track's common factor has a mean square of 1."""
-        scatterers, spread = self.geometry.scatterers, self.geometry.detector.kinks.spread
-        sizes = np.hypot(scatterers.fixed[:, None], scatterers.material_kink(momentum))
-        return sizes * rng.lognormal(-(spread**2), spread, len(momentum)) if spread else sizes
 
-    def _kink(self, rng: np.random.Generator, size: Array) -> Array:
-        """(2, T). A kink from the tail is wide in both projections."""
-        kinks = self.geometry.detector.kinks
-        if not size.any():
-            return np.zeros((2, 1))
-        if kinks.tail_fraction:
-            is_hard = rng.random(len(size)) < kinks.tail_fraction
-            size = size * np.sqrt(np.where(is_hard, kinks.tail_variance, kinks.core_variance))
-        return size * rng.standard_normal((2, len(size)))
+def _flight(point: Array, slope: Array, z: float, q_over_p: Array) -> Flight:
+    """Particles with these (2, T) positions and slopes at z."""
+    direction = np.vstack([slope, np.ones(len(q_over_p))])
+    position = np.vstack([point, np.full(len(q_over_p), z)])
+    return Flight(position, direction / np.linalg.norm(direction, axis=0), q_over_p)
+
+
+def _slopes(flight: Flight) -> Array:
+    return flight.direction[:2] / flight.direction[2]

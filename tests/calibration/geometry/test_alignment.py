@@ -19,6 +19,7 @@ from trackfit.calibration.geometry.precise import align, placement_errors
 from trackfit.calibration.geometry.readings import Readings
 from trackfit.calibration.geometry.rough import align_roughly
 from trackfit.detector import Geometry
+from trackfit.trajectory import cross
 
 GEOMETRIES = {
     "x": X,
@@ -44,11 +45,11 @@ def test_the_levers_are_the_derivatives_of_the_residuals(seed):
     model = misplaced(planes_at(LINE, [0, 90, 30], field=1.0), rng, (1, 2, 90, 60, 60, 0.2))
     geometry = Geometry(model)
     parameters = rng.normal(0, [5, 0.02, 5, 0.02, 1e-5], (4, 5)).T
-    crossing = geometry.cross(parameters)
+    crossing = cross(geometry, parameters)
     hits = Readings.from_u(geometry, crossing.u.T, 1.0)
     for step, lever in zip(1e-7 * np.eye(6), levers(geometry, crossing).T, strict=True):
         other = Geometry(placed(model, placement(model) + step))
-        change = hits.u(other).T - other.cross(parameters).u
+        change = hits.u(other).T - cross(other, parameters).u
         assert change / 1e-7 == pytest.approx(lever, rel=1e-4, abs=1e-4)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from trackfit.common.status import Status
 from trackfit.common.types import Array
 from trackfit.detector import Geometry
+from trackfit.trajectory import cross
 
 from .batch import Batch
 
@@ -26,7 +27,7 @@ class Crossings(NamedTuple):
 
 def crossings_of(batch: Batch, geometry: Geometry, method: int) -> Crossings:
     source, residual = batch.source, batch.residuals[:, method]
-    u, v, slope, *_ = geometry.cross(batch.parameters[:, method])
+    u, v, slope, *_ = cross(geometry, batch.parameters[:, method])
     u[source.dut] = batch.dut_predictions[:, method]
     # A plane that dies may leave too few for a fit.
     unfitted = (batch.status[method] == Status.TOO_FEW_PLANES) & batch.seen.any(axis=0)

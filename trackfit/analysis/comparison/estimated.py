@@ -13,6 +13,7 @@ from trackfit.detector import Geometry
 from trackfit.estimators.model import TrackModel
 from trackfit.io.tracks_reader import estimator_of
 from trackfit.likelihood.methods import has_learnt
+from trackfit.trajectory import cross
 
 from .linear_fit import average, linear_fit
 from .scan import Scan
@@ -111,7 +112,7 @@ class Estimates:
         # A track with no hit to spare has no residuals, but a large error.
         bare = np.isnan(fit.values[0])
         squares[:count, bare] = scan.kept["sigmas"][:, bare] ** 2
-        crossing = self._geometry.cross(self._mean[:count])
+        crossing = cross(self._geometry, self._mean[:count])
         # Two strays can mislead a prediction, where the whole track has one more hit to go by.
         kinks = self._geometry.scattering_covariance().diagonal()[:, None]
         bound = _FAR**2 * (abs(average(squares[count:]))[:, None] + kinks)
@@ -184,7 +185,7 @@ def _geometry_of(scan: Scan) -> Geometry:
 def _check_beam(geometry: Geometry, parameters: Array, hit: Array) -> None:
     """Planes that are hit at related places in their strips have correlated errors."""
     some = np.s_[:, :: 1 + parameters.shape[1] // 2000]
-    place = np.where(hit[some], geometry.cross(parameters[some]).u, np.nan)
+    place = np.where(hit[some], cross(geometry, parameters[some]).u, np.nan)
     pairs = combinations(place / geometry.pitch[:, None], 2)
     # A sum is what stays put where one plane is flipped. Sensors side by side share few tracks.
     shared = [(a, b) for a, b in pairs if np.isfinite(a - b).mean() > _SHARED]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from trackfit.common.statistics import ratio
-from trackfit.detector.geometry import signed_momentum
+from trackfit.detector.parameters import curvature_per_q_over_p
 
 from .batch import Batch
 from .tally import Tally, count_rows
@@ -22,7 +22,9 @@ class Momentum:
     def add(self, batch: Batch) -> None:
         column = batch.source.names.index("curvature")
         curvature = batch.parameters[column]
-        self._momenta.add(np.abs(signed_momentum(curvature, self._field)), batch.sampled)
+        with np.errstate(divide="ignore", over="ignore"):
+            momentum = abs(curvature_per_q_over_p(self._field) / curvature)
+        self._momenta.add(momentum, batch.sampled)
         self._stated.add(batch.sigmas[column] / np.abs(curvature), batch.sampled)
         if "curvature" in batch.source.truth:
             errors = curvature / batch.truth("curvature") - 1

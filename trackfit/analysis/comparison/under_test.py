@@ -10,7 +10,7 @@ from scipy import special
 from trackfit.common.statistics import ONE_SIGMA, finite, ratio
 from trackfit.common.types import Array
 from trackfit.detector import Geometry
-from trackfit.detector.geometry import design_matrix
+from trackfit.trajectory import cross
 
 from .batch import Batch
 from .dead_strips import dead_blocks
@@ -66,10 +66,10 @@ class UnderTest:
         z, kinks = geometry.z[plane], geometry.scatterers
         variance = np.sum((kinks.kink * (z - kinks.z).clip(0)) ** 2)
         if (path := f"fits/{batch.source.methods[best]}/covariance") in batch.source.datasets:
-            along = design_matrix(z, geometry.axes[plane, 1, :2], geometry.names)
+            along = geometry.design_at(z, geometry.axes[plane, 1, :2])
             variance += batch.read(path) @ along @ along
         margin = LIVE_MARGIN[0] * self._pitch + LIVE_MARGIN[1] * np.sqrt(variance)
-        v = geometry.cross(batch.parameters[:, best]).v[plane]
+        v = cross(geometry, batch.parameters[:, best]).v[plane]
         return abs(v - geometry.along[plane]) <= geometry.length[plane] / 2 - margin
 
     def add(self, batch: Batch, prediction: Array, error: Array) -> None:

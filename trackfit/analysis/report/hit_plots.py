@@ -13,6 +13,7 @@ from trackfit.hits.clusters import UNKNOWN, Clusters, Readout
 from trackfit.io.tracks_reader import estimator_of
 from trackfit.reconstruction.fitter import Fitter
 from trackfit.reconstruction.single_track import tracks_of
+from trackfit.trajectory import cross
 
 from .cog_plot import ALGORITHMS, draw_cog
 from .plane_plots import draw_band, place_in_strip, strip_edges
@@ -83,7 +84,7 @@ class HitPlots:
     def _paths(self) -> Array:
         """(tracks, planes): how many pitches each good track's charge spreads over."""
         geometry, fit = self._geometry, self._fit(["ls"], self._dut).fits["ls"]
-        slopes = geometry.cross(fit.parameters[fit.status == 0].T).slope.T
+        slopes = cross(geometry, fit.parameters[fit.status == 0].T).slope.T
         return np.abs(slopes - geometry.lorentz_slope) * geometry.thickness / geometry.pitch
 
     def track(self, ax: "Axes | None", number: int, methods: list[str]) -> "Axes":
@@ -91,8 +92,10 @@ class HitPlots:
         good = np.flatnonzero(np.all([fit.status == 0 for fit in tracks.fits.values()], axis=0))
         if number not in range(len(good)):
             raise InputError(f"the stored hits make only {len(good)} good tracks")
-        row, cross = good[number], self._geometry.cross
-        lines = {m: cross(tracks.fits[m].parameters[row, :, None]).u[:, 0] for m in methods}
+        row, geometry = good[number], self._geometry
+        lines = {
+            m: cross(geometry, tracks.fits[m].parameters[row, :, None]).u[:, 0] for m in methods
+        }
         likelihoods = [method for method in methods if estimator_of(method) in ("ml", "mean")]
         algorithm = self._algorithms[likelihoods[-1]] if likelihoods else None
         hits = self._drawn_hits(tracks.hits[row], algorithm)

@@ -4,7 +4,8 @@ import numpy as np
 
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry
-from trackfit.detector.geometry import Crossing, unit_vectors
+from trackfit.detector.geometry import unit_vectors
+from trackfit.trajectory import Crossing
 
 KEYS = ("offset", "z_shift", "rotation", "tilt", "slant", "scale")
 OFFSET, Z_SHIFT, ROTATION, TILT, SLANT, SCALE = range(len(KEYS))

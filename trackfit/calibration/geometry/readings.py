@@ -6,9 +6,9 @@ import numpy as np
 
 from trackfit.common.types import Array
 from trackfit.detector import Geometry
-from trackfit.detector.geometry import Crossing
 from trackfit.estimators.gaussian import GaussianFit
 from trackfit.finding import survey
+from trackfit.trajectory import Crossing, cross
 
 MIN_HITS = 10  # in a plane that is to be moved
 TAIL_DOF = 4.0  # of the Student-t distribution that weights the tracks
@@ -81,4 +81,4 @@ def crossings(fit: GaussianFit) -> tuple[Crossing, Crossing]:
     root = np.linalg.cholesky(correlation + 1e-6 * np.eye(errors.shape[1]))
     steps = np.vecdot(root, np.random.default_rng(0).standard_normal(errors.shape)[:, None])
     moved = fit.parameters + steps * errors * np.sqrt(fit.chi2 / fit.ndof)[:, None]
-    return fit.crossing, fit.geometry.cross(moved.T)
+    return fit.crossing, cross(fit.geometry, moved.T)

@@ -17,6 +17,7 @@ from scipy import special
 from trackfit.common.statistics import width
 from trackfit.common.types import Array
 from trackfit.detector import Geometry
+from trackfit.trajectory import cross
 
 MIN_HITS = 50  # in a plane; fewer show only the grossest trends
 CHANCE = 1e-6  # of so strong a trend by accident; small, since hundreds of tests are made
@@ -216,7 +217,7 @@ def _random_errors(covariance: Array, rng: np.random.Generator) -> Array:
 
 def _variables(geometry: Geometry, parameters: Array) -> Array:
     """(planes, variables, tracks), in the order of `Variables`."""
-    crossing = geometry.cross(parameters)
+    crossing = cross(geometry, parameters)
     unmeasured = np.zeros_like(crossing.u)
     v, slope_along, bend = unmeasured, unmeasured, unmeasured
     if geometry.measures_both:

@@ -11,6 +11,7 @@ import numpy as np
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry
 from trackfit.detector.geometry import unit_vectors
+from trackfit.trajectory import cross
 
 from .readings import Readings
 
@@ -34,7 +35,7 @@ def _pooled(geometry: Geometry, u: Array, parameters: Array, null: Array) -> tup
     terms = np.column_stack([np.ones(len(u)), (parameters - parameters.mean(0))])
     terms /= np.linalg.norm(terms, axis=0) + 1e-300
     terms = (terms[:, None] * terms[..., None])[:, *np.triu_indices(terms.shape[1])]
-    residuals = (u - geometry.cross(parameters.T).u.T) @ null
+    residuals = (u - cross(geometry, parameters.T).u.T) @ null
     cut, kept = np.divide(*chdtri(null.shape[1], [1e-3, 0.5])), np.ones(len(u), bool)
     for _ in range(6):
         left = residuals - terms @ np.linalg.lstsq(terms[kept], residuals[kept])[0]

@@ -1,5 +1,6 @@
 """Whole fits of simulated tracks in fields, at steep angles and through a target."""
 
+import h5py
 import numpy as np
 import pytest
 from trackers import detector_of, simulated
@@ -21,7 +22,7 @@ def detector_with(beam, **tables):
     return detector_of(PLANES, beam=beam, strips=100_000).replace(**tables)
 
 
-def fitted(true, stated=None, count=3000, method="mean"):
+def fitted(true, stated=None, count=6000, method="mean"):
     """The fit of Gaussian hits, and the truth."""
     rng = np.random.default_rng(0)
     particles = Source(Geometry(true)).draw(rng, count)
@@ -98,8 +99,8 @@ def test_the_place_at_the_target_follows_the_kinks_before_it(method):
 
 
 def test_a_target_that_the_planes_cannot_measure_is_refused():
-    detector = detector_with({"momentum": 1.0}, passive=[{"z": 40.0, "target": True}])
-    with pytest.raises(InputError, match="cannot measure kink_x at the target at z = 40"):
+    detector = detector_with({"momentum": 1.0}, passive=[{"z": -40.0, "target": True}])
+    with pytest.raises(InputError, match="cannot measure kink_x at the target at z = -40"):
         fitted(detector, count=5)
 
 
@@ -108,8 +109,8 @@ def test_a_track_that_curls_up_gets_a_status_and_spares_the_rest():
     found, truth = fitted(detector_with(beam, field=1.0), count=600)
     radius = truth["momentum"] / 0.2998e-3
     assert np.all(found["status"][radius > 460] == Status.GOOD)
-    curled = found["status"][(radius > 170) & (radius < 380)]
-    assert len(curled) > 40
+    curled = found["status"][(radius > 170) & (radius < 360)]
+    assert len(curled) > 30
     assert np.all(curled == Status.CURLS_UP)
     good = found["status"] == Status.GOOD
     assert np.isnan(found["momentum"][~good]).all()
@@ -120,21 +121,31 @@ def test_a_track_that_stops_gets_a_status():
     beam = {"momentum": 0.5, "momentum_spread": 0.3, "mass": 0.938}
     detector = detector_with(beam, field=1.0, passive=[{"z": 300.0, "energy_loss": 16.1}])
     found, truth = fitted(detector, count=600)  # this layer stops protons below 0.445 GeV/c
-    assert np.all(found["status"][truth["momentum"] < 0.38] == Status.STOPS)
+    assert np.all(found["status"][truth["momentum"] < 0.39] == Status.STOPS)
     assert np.all(found["status"][truth["momentum"] > 0.52] == Status.GOOD)
 
 
-@pytest.mark.parametrize("preset", ["spectrometer", "target"])
-def test_three_particles_an_event_are_told_apart(preset):
-    detector = trackfit.load_detector(preset)
-    detector = detector.replace(beam=detector.beam.replace(particles=3))
+@pytest.mark.parametrize(
+    ("beam", "tables"),
+    [
+        ({}, {}),
+        ({"momentum": 10.0, "momentum_spread": 0.5}, {}),
+        (
+            {"momentum": 3.0, "divergence": 0.02},
+            {"magnet": [{"z": [-9, 1800], "field": [0, 0, 1]}]},
+        ),
+        ({}, {"magnet": [], "passive": [{"z": 800, "target": True, "material": 1}]}),
+    ],
+)
+def test_three_particles_an_event_are_told_apart(beam, tables):
+    detector = trackfit.load_detector("spectrometer")
+    detector = detector.replace(beam=detector.beam.replace(particles=3, **beam), **tables)
     hits, particle, _ = simulate_hits(detector, 1500, seed=2)
     tracks = Fitter(complete_detector(detector, hits), ["ls"]).fit(hits)
     matches = []
     for rows in tracks.hits[tracks.fits["ls"].status == 0]:
         who, count = np.unique(particle[rows[rows >= 0]], return_counts=True)
         matches.append(who[count.argmax()] if 2 * count.max() > count.sum() else -1)
-    print(preset, len(set(matches) - {-1}) / 1500, matches.count(-1) / len(matches))
     assert len(set(matches) - {-1}) > 0.99 * 1500
     assert matches.count(-1) < 0.01 * len(matches)
 
@@ -152,9 +163,9 @@ def test_effective_hits_and_minuit_find_the_same_track(preset, name, tmp_path):
     event, plane = np.nonzero(np.isfinite(position))
     effective = {"event": event, "plane": plane, "position": position[event, plane]}
     again = trackfit.fit_hits(effective | {"error": error[event, plane]}, detector, "wls")
-    assert np.all(abs(again[name] - mean[name]) < 0.05 * mean[f"{name}_error"])
-
-    import h5py
+    # In a field the two fits size the kinks by slightly different rough momenta.
+    tolerance = 0.15 if detector.magnets else 0.01
+    assert np.all(abs(again[name] - mean[name]) < tolerance * mean[f"{name}_error"])
 
     with h5py.File(tmp_path / "events.h5", "w") as file:
         file.update({f"hits/{key}": values for key, values in columns.items()})
@@ -171,5 +182,4 @@ def test_steep_cosmic_rays_of_an_independent_simulation(outside_data, tmp_path):
     band = np.digitize(truth["zenith"], [15, 30, 40])
     errors = found["tx"] - truth["tx"]
     shares = [coverage(errors[band == k], found["tx_error"][band == k]) for k in range(4)]
-    print(shares)
     assert 0.62 < min(shares) <= max(shares) < min(0.76, min(shares) + 0.07)

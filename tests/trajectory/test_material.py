@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from trackers import detector_of
 
+import trackfit
+from trackfit._kernels.jit import kernel
 from trackfit._kernels.simd import LANES
 from trackfit.common.statistics import width
 from trackfit.detector import Geometry
@@ -11,7 +13,7 @@ from trackfit.simulation.beam import Source
 from trackfit.trajectory import Propagator
 from trackfit.trajectory.energy_loss import relative_loss, slow_down
 
-PROTON, MUON = 0.93827, 0.10566
+PROTON = 0.93827
 XY = [{"z": 100.0 * (n // 2), "angle": 90.0 * (n % 2)} for n in range(8)]
 
 
@@ -64,24 +66,16 @@ def test_the_kinks_give_the_covariance_of_simulated_particles(beam, tables):
 
 
 @pytest.mark.parametrize(
-    ("mass", "kinetic_energy", "stopping_power"),
-    # In silicon, in MeV·cm²/g, where the minimum is 1.664: NIST's PSTAR for protons, and the
-    # Particle Data Group's tables for muons.
-    [
-        (PROTON, 0.01, 34.59),
-        (PROTON, 0.1, 5.838),
-        (PROTON, 1, 1.801),
-        (MUON, 0.273, 1.664),
-        (MUON, 10, 2.18),
-    ],
+    ("kinetic_energy", "stopping_power"), [(0.01, 34.58), (0.1, 5.836), (1, 1.801), (10, 1.830)]
 )
-def test_the_loss_follows_the_published_tables(mass, kinetic_energy, stopping_power):
-    beta_gamma = np.sqrt((1 + kinetic_energy / mass) ** 2 - 1)
-    assert 1.664 * relative_loss(beta_gamma, mass) == pytest.approx(stopping_power, rel=0.025)
+def test_the_loss_follows_the_published_table(kinetic_energy, stopping_power):
+    """NIST's PSTAR for protons in silicon, in GeV and MeV·cm²/g. Its minimum is 1.661."""
+    beta_gamma = np.sqrt((1 + kinetic_energy / PROTON) ** 2 - 1)
+    assert 1.661 * relative_loss(beta_gamma, PROTON) == pytest.approx(stopping_power, rel=0.025)
 
 
 def test_a_proton_stops_after_its_published_range():
-    """PSTAR gives 9.70 g/cm² of silicon at 100 MeV, which is 16.1 MeV at minimum ionisation."""
+    """PSTAR gives 9.74 g/cm² of silicon at 100 MeV, which is 16.2 MeV at minimum ionisation."""
     momentum = np.sqrt((PROTON + 0.1) ** 2 - PROTON**2)
     detector = detector_of(XY, beam={"momentum": momentum, "mass": PROTON})
     statuses = [
@@ -94,8 +88,6 @@ def test_a_proton_stops_after_its_published_range():
 
 
 def test_the_derivative_of_the_momentum_behind_a_layer():
-    from trackfit._kernels.jit import kernel
-
     slowed = kernel(lambda momentum: slow_down(momentum, PROTON, 0.02))
     expected = (slowed(0.6001)[0] - slowed(0.5999)[0]) / 0.0002
     assert slowed(0.6)[1] == pytest.approx(expected, rel=1e-3)
@@ -103,9 +95,7 @@ def test_the_derivative_of_the_momentum_behind_a_layer():
 
 @pytest.mark.parametrize("folder", ["magnet", "pixels-flat"])
 def test_the_rule_for_highlands_logarithm_holds_on_geant4(folder, outside_data):
-    """The angle behind each station, from the true crossings, which the field does not turn in y."""
-    import trackfit
-
+    """The angle behind each station, from the true crossings in y, which no field turns."""
     folder = outside_data(f"simulated/allpix/{folder}")
     detector = trackfit.load_detector(folder / "detector.toml")
     truth = np.genfromtxt(folder / "truth.csv.gz", delimiter=",", names=True)

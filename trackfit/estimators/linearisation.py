@@ -59,6 +59,15 @@ class _Hits(NamedTuple):
     variance: Array
 
 
+class _Trial(NamedTuple):
+    """Where the next step starts. Each field has the track as its last axis."""
+
+    parameters: Array
+    q_over_p: Array  # the one that sets the size of the kinks
+    last_good: Array  # the latest parameters with which the track reached all planes
+    last_loss: Array  # the status of the latest trial in which it did not, or 0
+
+
 class _Reference(NamedTuple):
     """The fit so far. Each field, and each one of `path`, has the track as its last axis."""
 
@@ -92,7 +101,8 @@ def linearise(
         q_over_p = q_over_p_for_kinks(model, parameters, first)
         # A track that is lost on the way falls back towards the straight one.
         straight = parameters * (model.propagator.to_q_over_p == 0)[:, None]
-        found = _iterate(model, hits, determined, parameters, q_over_p, straight, _MAX_STEPS)
+        trial = _Trial(parameters, q_over_p, straight, np.zeros(len(determined), np.uint8))
+        found = _iterate(model, hits, determined, trial, _MAX_STEPS)
 
     path, planes = found.path, len(used)
     rows = model.axial.rows if model.shares_rows else path.rows
@@ -170,14 +180,13 @@ def _iterate(
     model: TrackModel,
     hits: _Hits,
     wanted: Array,
-    parameters: Array,
-    q_over_p: Array,
-    last_good: Array,
+    trial: _Trial,
     steps_left: int,
 ) -> _Reference:
     """Take one Gauss–Newton step, and go on with those `wanted` tracks that need more."""
     geometry, planes = model.geometry, len(hits.used)
-    path = _follow(model, parameters, hits, q_over_p)
+    parameters = trial.parameters
+    path = _follow(model, parameters, hits, trial.q_over_p)
     kicks = model.axial.kicks if model.shares_kicks else path.kicks
     residuals = hits._replace(position=hits.position - path.u[:planes])
     step = _rough_fit(model, path.rows[:planes], kicks, path.kink_variance, residuals, eject=True)
@@ -191,30 +200,29 @@ def _iterate(
 
     longest = np.max(abs(moves[:planes]) * hits.used * geometry.pitch[:, None], axis=0)
     tolerance = _SMALL_STEP * max(np.ptp(geometry.z), 1.0)
+    needs_more = wanted & (lost | (longest > tolerance))
+    last_loss = np.where(path.status != 0, path.status, trial.last_loss)
     if not steps_left:
-        failed = (path.status == 0) & (lost | (longest > _DIVERGED * tolerance))
-        path.status[failed] = Status.NOT_CONVERGED
+        diverged = needs_more & (lost | (longest > _DIVERGED * tolerance))
+        path.status[diverged] = Status.NOT_CONVERGED
+        # A track that is lost whenever it comes near its hits fails for that reason.
+        np.copyto(path.status, last_loss, where=needs_more & (last_loss != 0))
         return found
-    unsettled = np.flatnonzero(wanted & (lost | (longest > tolerance)))
+    unsettled = np.flatnonzero(needs_more)
     if not len(unsettled):
         return found
 
-    next_start = np.where(lost, (parameters + last_good) / 2, improved)
-    last_good = np.where(lost, last_good, parameters)
-    q_over_p = q_over_p_for_kinks(model, next_start, step)
+    start = np.where(lost, (parameters + trial.last_good) / 2, improved)
+    q_over_p = np.where(lost, trial.q_over_p, q_over_p_for_kinks(model, start, step))
+    trial = _Trial(start, q_over_p, np.where(lost, trial.last_good, parameters), last_loss)
     lanes = np.resize(unsettled, padded(len(unsettled)))
     better = _iterate(
         model,
-        _Hits(*(array.take(lanes, axis=1) for array in hits)),
+        _Hits(*(array.take(lanes, axis=-1) for array in hits)),
         np.arange(len(lanes)) < len(unsettled),
-        next_start.take(lanes, axis=1),
-        q_over_p[lanes],
-        last_good.take(lanes, axis=1),
+        _Trial(*(array.take(lanes, axis=-1) for array in trial)),
         steps_left - 1,
     )
-    # A track that is lost whenever it comes near its hits fails for that reason.
-    cause = path.status[lanes]
-    np.copyto(better.path.status, cause, where=(better.path.status != 0) & (cause != 0))
     for old, new in zip(_arrays(found), _arrays(better), strict=True):
         old[..., unsettled] = new[..., : len(unsettled)]
     return found

@@ -16,8 +16,8 @@ def check_target(geometry: Geometry) -> None:
     if missing:
         raise InputError(
             f"detector '{geometry.detector.name}': the planes cannot measure {missing[0]} at the "
-            f"target at z = {target.z:g}. For each coordinate, that takes two planes before it and "
-            "one behind it, and one more plane in a field. Add planes, or remove 'target'"
+            f"target at z = {target.z:g}. For each coordinate, that takes three planes, on both "
+            "sides of it, and a fourth in a field. Add planes, or remove 'target'"
         )
 
 

@@ -13,7 +13,7 @@ import trackfit
 from trackfit.common.statistics import rms, width
 from trackfit.detector import Geometry, load_detector
 from trackfit.finding.finder import find_tracks
-from trackfit.finding.survey import survey
+from trackfit.finding.settings import measure_settings
 from trackfit.hits.clusters import Readout
 from trackfit.simulation.events import simulate_hits
 
@@ -89,7 +89,7 @@ def crowding(folder, tracks):
         hits, particle, truth = simulate_hits(detector, tracks // 5, seed=2)
         rough = Readout(geometry).screen(hits)
         columns = hits.event, hits.plane, rough.position, geometry.pitch / 12**0.5, rough.usable
-        geometry = Geometry(detector.replace(finding=survey(geometry, *columns)))
+        geometry = Geometry(detector.replace(finding=measure_settings(geometry, *columns)))
         began = time.process_time()
         found = find_tracks(geometry, *columns)
         seconds = (time.process_time() - began) / len(np.unique(hits.event))

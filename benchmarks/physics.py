@@ -43,7 +43,7 @@ def presets():
 def found_by_grid(detector, hits, algorithm, log_likelihood, points=201):
     """The share of tracks on which no line of a dense grid beats the fit by 0.01."""
     tracker = Tracker(detector)
-    screened, _, index, _ = tracker.found(hits)
+    screened, _, index, _ = tracker.find(hits)
     batch, design = tracker.batch(hits, screened, index), tracker.model.design
     steps = np.linspace(-0.8, 0.8, points)  # pitches, in the first and the last plane
     lines = np.linalg.solve(design[[0, -1]], np.array(np.meshgrid(steps, steps)).reshape(2, -1))

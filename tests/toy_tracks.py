@@ -6,7 +6,7 @@ import numpy as np
 
 from trackfit.detector import Detector, Geometry
 from trackfit.finding.finder import find_tracks
-from trackfit.finding.survey import survey
+from trackfit.finding.settings import measure_settings
 
 PITCH, SIGMA = 0.05, 0.01
 
@@ -73,8 +73,8 @@ class Sample:
     def find(self, model, dut=()):
         return find_tracks(*self.arguments(model), dut)
 
-    def surveyed(self, model, dut=()):
-        return model.replace(finding=survey(*self.arguments(model), dut))
+    def with_measured_settings(self, model, dut=()):
+        return model.replace(finding=measure_settings(*self.arguments(model), dut))
 
     def rates(self, found):
         """The share of particles found, and of tracks that match none."""

@@ -29,7 +29,7 @@ def simulated(preset, tracks):
 
 def batch_of(detector, hits):
     tracker = Tracker(detector)
-    screened, _, index, _ = tracker.found(hits)
+    screened, _, index, _ = tracker.find(hits)
     return tracker.batch(hits, screened, index)
 
 

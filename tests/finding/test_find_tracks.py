@@ -51,7 +51,7 @@ def test_a_second_cluster_in_one_plane_leaves_the_one_track(name):
 def test_several_particles_among_noise(name):
     model = GEOMETRIES[name]
     hits = sample(model, 60 if name == "64 planes" else 300, 3, noise=1, missing=0.02)
-    efficiency, false = hits.rates(hits.find(hits.surveyed(model)))
+    efficiency, false = hits.rates(hits.find(hits.with_measured_settings(model)))
     assert efficiency > 0.98
     assert false < 0.01
 

@@ -94,7 +94,7 @@ def whole(hits, found):
 @pytest.mark.parametrize("name", TRACKERS)
 def test_several_particles(name):
     hits = sample(TRACKERS[name], 40 if name == "slanted" else 120, 3)
-    model = hits.surveyed(TRACKERS[name])
+    model = hits.with_measured_settings(TRACKERS[name])
     found = hits.find(model)
     efficiency, false = hits.rates(found)
     assert efficiency >= 0.99
@@ -139,7 +139,7 @@ def test_pixel_sensors_side_by_side_are_not_one_sensor():
     shifted = [plane.replace(z_shift=0.01 * n) for n, plane in enumerate(PIXELS.plane)]
     model = PIXELS.replace(plane=shifted)
     hits = sample(model, 100, 3, pixels=True)
-    assert whole(hits, hits.find(hits.surveyed(model))) >= 0.99
+    assert whole(hits, hits.find(hits.with_measured_settings(model))) >= 0.99
 
 
 def test_a_sensor_that_the_track_misses_is_no_hole():
@@ -147,14 +147,16 @@ def test_a_sensor_that_the_track_misses_is_no_hole():
     model = tracker(planes, {"width": 16.0, "x": 0.0}, strips=400).replace(finding={"min_hits": 6})
     assert (one_event([-5, 9], [-5], [-5], [-5], [], []).find(model).hits >= 0).sum() == 4
     assert one_event([5, 9], [5], [5], [5], [], []).find(model).status.tolist() == [Status.NO_TRACK]
-    assert min(sample(model, 300, 1).surveyed(model).finding.efficiency) > 0.98
+    assert min(sample(model, 300, 1).with_measured_settings(model).finding.efficiency) > 0.98
 
 
 def test_efficiency_counts_the_tracks_that_cross_a_sensor():
     hits = sample(HALVES, 600, 1)
     hits = hits.take((hits.plane != 4) | (hits.event % 5 > 0))
     expected = np.where(np.arange(12) == 4, 0.8, 0.99)
-    assert hits.surveyed(HALVES).finding.efficiency == pytest.approx(expected, abs=0.04)
+    assert hits.with_measured_settings(HALVES).finding.efficiency == pytest.approx(
+        expected, abs=0.04
+    )
 
 
 @given(st.sampled_from(sorted(set(GEOMETRIES) - {"64 planes"})), st.integers(0, 511))

@@ -227,7 +227,7 @@ def complete_detector(
     tables = [sensor.least_squares for sensor in used_sensors(detector).values()]
     lacks_robust = robust and not all(table and table.robust for table in tables)
     if guessed or wanted or lacks_robust:
-        screened, _, index, _ = tracker.found(sample)
+        screened, _, index, _ = tracker.find(sample)
         index[:, _mute(detector, tracker.dut)] = -1
         batches = sample_batches(tracker, sample, screened, index)
         detector = with_least_squares(with_responses(detector, *batches), *batches, wanted)
@@ -237,7 +237,7 @@ def complete_detector(
         _explain(name, detector.sensor[name].response or _GUESS, planes)
     if form != "signals" and not detector.defaults.ls:  # only a calibration moves a position
         detector = detector.replace(defaults=detector.defaults.replace(ls="given"))
-    return Tracker(with_defaults(detector, tracker.dut), tracker.dut).surveyed(sample)
+    return Tracker(with_defaults(detector, tracker.dut), tracker.dut).with_measured_settings(sample)
 
 
 def suited_to(detector: Detector, form: Form) -> Detector:

@@ -32,8 +32,10 @@ class Sample:
         self.training = self.held_back = np.empty((0, 0), np.int64)  # (tracks, planes) of hits
 
     def find_tracks(self, detector: Detector) -> None:
-        tracker = Tracker(Tracker(detector).surveyed(first_events(self.hits, SAMPLE_HITS)))
-        _, event, index, _ = tracker.found(self.hits)
+        tracker = Tracker(
+            Tracker(detector).with_measured_settings(first_events(self.hits, SAMPLE_HITS))
+        )
+        _, event, index, _ = tracker.find(self.hits)
         found, held = (index >= 0).any(1), np.isin(event, self._held_events)
         self.training, self.held_back = index[found & ~held], index[found & held]
 

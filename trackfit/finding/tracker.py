@@ -15,10 +15,10 @@ from trackfit.hits.clusters import Readout, Screened
 from trackfit.hits.columns import Hits
 from trackfit.likelihood.methods import resolutions
 
+from .fakes import are_fakes, suspects
 from .finder import find_tracks
 from .set_up import check_target
-from .strangers import strangers, suspects
-from .survey import survey
+from .settings import measure_settings
 
 _UNKNOWN_RESOLUTION = 0.3  # pitches
 
@@ -54,23 +54,27 @@ class Tracker:
             self.model, clusters, screened.position.take(by_plane), by_plane >= 0, self.dut
         )
 
-    def found(self, hits: Hits) -> tuple[Screened, Array, Array, Array]:
+    def find(self, hits: Hits) -> tuple[Screened, Array, Array, Array]:
         """The screened hits, and each track's event, hits and status."""
         screened = self.readout.screen(hits)
         tracks = find_tracks(*self._finding_inputs(hits, screened), self.dut)
         return screened, tracks.event, tracks.hits, tracks.status
 
-    def judged(self, batch: TrackBatch, screened: Screened, index: Array, status: Array) -> Array:
+    def mark_fakes(
+        self, batch: TrackBatch, screened: Screened, index: Array, status: Array
+    ) -> Array:
         """The statuses, with hits that are no track marked. It takes a survey to judge by."""
         scale = self.geometry.detector.finding.error_scale
         if not scale or not len(rows := suspects(batch, self.sigma, scale)):
             return status
         position = np.where(batch.used.T[rows] > 0, screened.position[index[rows]], np.nan)
         status = status.copy()
-        status[rows[strangers(self.geometry, position, self.sigma, scale)]] = Status.NOT_A_TRACK
+        status[rows[are_fakes(self.geometry, position, self.sigma, scale)]] = Status.NOT_A_TRACK
         return status
 
-    def surveyed(self, sample: Hits) -> Detector:
+    def with_measured_settings(self, sample: Hits) -> Detector:
         """The detector, with the keys of `[finding]` that it lacks measured from a sample."""
-        finding = survey(*self._finding_inputs(sample, self.readout.screen(sample)), self.dut)
+        finding = measure_settings(
+            *self._finding_inputs(sample, self.readout.screen(sample)), self.dut
+        )
         return self.geometry.detector.replace(finding=finding)

@@ -107,7 +107,7 @@ def hit_likelihoods(
     result = {name: values[order] for name, values in kept.items() if values is not None}
     dropped = Counter[str]()
     for batch in _batches(checked):
-        screened, _, index, _ = tracker.found(batch)
+        screened, _, index, _ = tracker.find(batch)
         every, path = _usable_hits(tracker, batch, screened, index)
         clusters = [tracker.readout.clusters(batch, *plane) for plane in enumerate(every)]
         mixtures = TrackHits(completed, clusters, path).mixtures(chosen)

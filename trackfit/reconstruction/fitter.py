@@ -48,9 +48,9 @@ class Fitter:
         self.algorithms = {method: algorithm_name(a) for method, a in self._chosen.items()}
 
     def fit(self, hits: Hits) -> Tracks:
-        screened, event, index, status = self._tracker.found(hits)
+        screened, event, index, status = self._tracker.find(hits)
         batch = self._tracker.batch(hits, screened, index)
-        status = self._tracker.judged(batch, screened, index, status)
+        status = self._tracker.mark_fakes(batch, screened, index, status)
         options = self._minimizer, status, self._tracker.dut, self._effective_hits
         fits = {
             method: estimate(batch, split_method(method)[0], algorithm, *options)

@@ -60,7 +60,7 @@ def tracks_of(detector: Detector, hits: Hits, algorithm: str | None = None) -> l
     """The tracks with enough planes among a few hits, on a completed detector."""
     chosen = choose_algorithm(detector, f"ml-{algorithm}" if algorithm else "ml")
     tracker = Tracker(detector)
-    screened, event, index, _ = tracker.found(hits)
+    screened, event, index, _ = tracker.find(hits)
     batch = tracker.batch(hits, screened, index)
     good = np.flatnonzero(batch.support.determined[: batch.count])
     return [Track(batch, int(lane), int(event[lane]), chosen) for lane in good]

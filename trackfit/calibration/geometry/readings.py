@@ -7,7 +7,7 @@ import numpy as np
 from trackfit.common.types import Array
 from trackfit.detector import Geometry
 from trackfit.estimators.gaussian import GaussianFit
-from trackfit.finding import survey
+from trackfit.finding.settings import chi2_excess
 from trackfit.trajectory import Crossing, cross
 
 MIN_HITS = 10  # in a plane that is to be moved
@@ -66,7 +66,7 @@ class Readings(NamedTuple):
 
 def excess(fit: GaussianFit) -> float:
     """How many times larger the typical track's χ² is than it should be."""
-    return max(survey.excess(fit), _LEAST_EXCESS)
+    return max(chi2_excess(fit), _LEAST_EXCESS)
 
 
 def track_weights(fit: GaussianFit) -> Array:

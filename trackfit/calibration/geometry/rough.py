@@ -8,7 +8,7 @@ from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry
 from trackfit.detector.finding import Finding
 from trackfit.finding.finder import find_tracks
-from trackfit.finding.survey import measure_beam
+from trackfit.finding.settings import measure_beam
 
 from .correlation import correlated_offsets
 from .placement import OFFSET, placed, placement

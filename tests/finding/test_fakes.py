@@ -23,14 +23,14 @@ def statuses(hits, detector="plain"):
 
 
 @pytest.mark.parametrize("misalignment", [0, 3])
-def test_strangers_are_told_from_the_runs_own_tracks(hits, misalignment):
-    rng, strangers = np.random.default_rng(0), hits.event % 10 == 0
-    seed = np.where(strangers, rng.permutation(hits.seed), hits.seed)
+def test_fakes_are_told_from_the_runs_own_tracks(hits, misalignment):
+    rng, is_fake = np.random.default_rng(0), hits.event % 10 == 0
+    seed = np.where(is_fake, rng.permutation(hits.seed), hits.seed)
     seed = seed + misalignment * np.array([0, 1, -1, 0, 1, -1])[hits.plane]
     status = statuses(replace(hits, seed=seed.astype(hits.seed.dtype)))
-    strangers = np.unique(hits.event) % 10 == 0
-    assert np.mean(status[strangers] == Status.NOT_A_TRACK) > (0.7 if misalignment else 0.95)
-    assert np.mean(status[~strangers] == Status.GOOD) > 0.995
+    is_fake = np.unique(hits.event) % 10 == 0
+    assert np.mean(status[is_fake] == Status.NOT_A_TRACK) > (0.7 if misalignment else 0.95)
+    assert np.mean(status[~is_fake] == Status.GOOD) > 0.995
 
 
 def test_a_wrong_hit_or_a_hard_scatter_is_excused(hits):
@@ -40,14 +40,14 @@ def test_a_wrong_hit_or_a_hard_scatter_is_excused(hits):
     assert np.mean(statuses(spoilt) == Status.GOOD) > 0.999
 
 
-def test_scattering_that_the_detector_file_omits_makes_no_strangers():
+def test_scattering_that_the_detector_file_omits_makes_no_fakes():
     plain = trackfit.load_detector("plain")
     true = plain.replace(plane=[plane.replace(scattering=2e-3) for plane in plain.plane])
     status = statuses(simulate_hits(true, 1000, seed=1)[0])
     assert np.mean(status == Status.NOT_A_TRACK) < 0.002
 
 
-def test_an_independent_simulation_of_strangers(outside_data, tmp_path):
+def test_an_independent_simulation_of_fakes(outside_data, tmp_path):
     trackfit.fit(outside_data("cases/runs/strangers.h5"), tmp_path / "t.h5", methods="ls", jobs=1)
     tracks = trackfit.load_tracks(tmp_path / "t.h5", method="ls")
     good = [np.mean(tracks["status"][tracks["event"] % 10 == k] == 0) for k in range(10)]

@@ -23,7 +23,7 @@ def _rounded(value: float) -> float:
     return float(f"{value:.5g}")
 
 
-def excess(fit: GaussianFit) -> float:
+def chi2_excess(fit: GaussianFit) -> float:
     """How many times the median χ² exceeds its expectation, ndof·(1 - 2/(9·ndof))³."""
     ndof = np.maximum(fit.ndof[fit.determined], 1)
     return float(np.median(fit.chi2[fit.determined] / (ndof * (1 - 2 / (9 * ndof)) ** 3)))
@@ -31,7 +31,7 @@ def excess(fit: GaussianFit) -> float:
 
 def measure_beam(geometry: Geometry, fit: GaussianFit) -> dict[str, tuple[float, float]]:
     """The Gaussian with the same central 95%: it covers a flat beam, or both charges, too."""
-    limit = GOOD_CHI2 * max(excess(fit), 1) * np.maximum(fit.ndof, 1)
+    limit = GOOD_CHI2 * max(chi2_excess(fit), 1) * np.maximum(fit.ndof, 1)
     good = fit.determined & (fit.chi2 <= limit)
     central = propagator_of(geometry).transport(fit.parameters[good].T, 0.0, geometry.z.mean())
     central = np.nan_to_num(central)
@@ -75,11 +75,11 @@ def _measure(
     return {
         "beam": measure_beam(geometry, fit),
         "efficiency": tuple(round(float(share), 3) for share in shares),
-        "error_scale": round(float(np.clip(excess(fit), 1, 1e8)) ** 0.5, 2),
+        "error_scale": round(float(np.clip(chi2_excess(fit), 1, 1e8)) ** 0.5, 2),
     }
 
 
-def survey(
+def measure_settings(
     geometry: Geometry,
     event: Array,
     plane: Array,

@@ -39,7 +39,7 @@ def _faults(geometry: Geometry) -> tuple[Array, Array]:
     return np.hstack([np.eye(len(kinks)), kinks]), prior
 
 
-def strangers(geometry: Geometry, position: Array, sigma: Array, error_scale: float) -> Array:
+def are_fakes(geometry: Geometry, position: Array, sigma: Array, error_scale: float) -> Array:
     """Which rows of (tracks, planes) positions fit no track, even with a few faults excused.
 
     Freeing a fault a, with the prior precision p, lowers χ² by (a·force)²/(a·W·a + p). The best

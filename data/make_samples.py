@@ -14,6 +14,7 @@ trackfit.simulate(Path(__file__).with_name("minimal.toml"), 500, "events.h5")
 # The same hits, as a readout that suppresses small signals would list them.
 with h5py.File("events.h5") as file:
     event, plane, seed, signal = (file["hits"][n][:] for n in ("event", "plane", "seed", "signal"))
+# Each row of `signal` is a window of strips, with the seed strip in its middle column.
 hit, column = np.nonzero(signal >= READOUT_THRESHOLD)
 strip = seed[hit] + column - signal.shape[1] // 2
 rows = np.column_stack([event[hit], plane[hit], strip, signal[hit, column]])

@@ -2,8 +2,9 @@
 
     python alibava_overlay.py [RUN.h5 ...] [--pedestal PEDESTAL.h5]
 
-A laser run, which always hits one spot, gets the cog3 PDF of its mean signals. A source run, which
-lights the strips evenly, gets a fit of the sensor's response. With no run, a laser run is made up.
+ALiBaVa is a readout system for single strip sensors. A laser always hits the same spot, so a laser
+run is compared with the cog3 PDF for its mean signals. A radioactive source lights the strips
+evenly, so for a source run the sensor's response is fitted. With no run, a laser run is made up.
 """
 
 import argparse
@@ -16,12 +17,18 @@ from matplotlib.figure import Figure
 import pdfs
 import trackfit
 
+STRIPS_PER_CHIP = 128
+SEED_THRESHOLD = 5  # in units of the noise
+
 
 def make_up_runs():
+    """Write a laser run and a pedestal run, and return their names."""
     rng = np.random.default_rng(0)
     pedestal = rng.normal(510, 3, 128)
     for name, signal in ("pedestal.h5", 0), ("laser.h5", [1, 5, 58, 55, 4]):
-        frames = pedestal + rng.normal(0, 2.1, (2000, 128)) + rng.normal(0, 2.8, (2000, 1))
+        strip_noise = rng.normal(0, 2.1, (2000, 128))
+        common_mode = rng.normal(0, 2.8, (2000, 1))
+        frames = pedestal + strip_noise + common_mode
         frames[:, 60:65] += signal
         with h5py.File(name, "w") as file:
             file["events/signal"] = frames.round().astype("u2")
@@ -34,12 +41,13 @@ def read(path, dataset="events/signal"):
 
 
 def without_common_mode(frames):
-    """Each chip of 128 strips moves as a whole from one event to the next."""
-    chips = np.split(frames, range(128, frames.shape[1], 128), axis=1)
+    """Subtract the shift that all strips of a chip share in each event."""
+    chips = np.split(frames, range(STRIPS_PER_CHIP, frames.shape[1], STRIPS_PER_CHIP), axis=1)
     return np.hstack([chip - np.median(chip, axis=1, keepdims=True) for chip in chips])
 
 
 def signals_and_noise(run, pedestal_run):
+    """Return a run's signals by (event, strip), made positive, and each strip's RMS noise."""
     if pedestal_run:
         quiet = read(pedestal_run)
         pedestal = quiet.mean(axis=0)
@@ -49,11 +57,28 @@ def signals_and_noise(run, pedestal_run):
         if not pedestal.any():
             raise SystemExit(f"{run}: its header has no pedestals, so give --pedestal")
     signals = without_common_mode(read(run) - pedestal)
+    # Noise is symmetric, so the sign of the third moment is that of the real signals.
     polarity = np.sign(np.sum(signals**3))
     return polarity * signals, noise
 
 
+def width68(values):
+    """Return the half-width about the median that holds 68% of the values."""
+    return np.quantile(abs(values - np.median(values)), 0.6827)
+
+
+def is_source_run(signals, noise):
+    """Return whether there are enough hits for a fit, spread over more strips than by a laser."""
+    has_hit = (signals > SEED_THRESHOLD * noise).any(axis=1)
+    seeds = signals.argmax(axis=1)[has_hit]
+    if len(seeds) <= 1000:
+        return False
+    lower_quartile, upper_quartile = np.percentile(seeds, [25, 75])
+    return upper_quartile - lower_quartile > 3
+
+
 def laser_overlay(figure, signals, noise):
+    """Draw the measured and the predicted cog3, and return a line that compares their widths."""
     seed = 2 + signals.mean(axis=0)[2:-2].argmax()
     cluster, noise = signals[:, seed - 2 : seed + 3], noise[seed - 2 : seed + 3]
     measured = pdfs.ALGORITHMS["cog3"](cluster)
@@ -66,17 +91,18 @@ def laser_overlay(figure, signals, noise):
     ax.plot(x, predicted.pdf(x))
     ax.legend(["measured", "predicted"])
 
-    # The 68% half-width about the median, the same way for both.
+    # Evenly spaced quantiles act as a sample of the prediction, so one formula serves for both.
     grid = np.linspace(*predicted.ppf([0.02, 0.98]), 400)
     quantiles = np.interp(np.linspace(0, 1, 2001), predicted.cdf(grid), grid)
-    seen, wanted = (np.quantile(abs(v - np.median(v)), 0.6827) for v in (measured, quantiles))
+    measured_width, predicted_width = width68(measured), width68(quantiles)
     return (
-        f"signal {cluster.sum(axis=1).mean():.0f} ADC, width {seen:.4f}, predicted {wanted:.4f}, "
-        f"ratio {seen / wanted:.2f}"
+        f"signal {cluster.sum(axis=1).mean():.0f} ADC, width {measured_width:.4f}, "
+        f"predicted {predicted_width:.4f}, ratio {measured_width / predicted_width:.2f}"
     )
 
 
 def source_overlay(figure, run, pedestal_run):
+    """Fit the sensor's response, draw the four histograms, and return the results as text."""
     trackfit.import_raw(run, "clusters.h5", pedestal=pedestal_run)
     fit = pdfs.fit_histograms(read("clusters.h5", "hits/signal"), read("clusters.h5", "hits/noise"))
     lines = [f"{fit.clusters} clusters"]
@@ -98,10 +124,8 @@ runs, pedestal_run = (options.runs, options.pedestal) if options.runs else make_
 
 for run in runs:
     signals, noise = signals_and_noise(run, pedestal_run)
-    seeds = signals.argmax(axis=1)[(signals > 5 * noise).any(axis=1)]
-    spread_out = len(seeds) > 1000 and np.ptp(np.percentile(seeds, [25, 75])) > 3
     figure = Figure(layout="constrained")
-    if spread_out:
+    if is_source_run(signals, noise):
         result = source_overlay(figure, run, pedestal_run)
     else:
         result = laser_overlay(figure, signals, noise)

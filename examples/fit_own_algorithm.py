@@ -6,17 +6,28 @@ import numpy as np
 import pdfs
 import trackfit
 
+# Each name stands for one strip's signal. S is the seed, the highest strip; L and R are its left
+# and right neighbours.
 LL, L, S, R, RR = np.eye(5)
 
-# Two strips, with a weight that takes 4% of coupling out of the neighbour.
+# The seed and its higher neighbour, without the 4% of the seed's signal that leaks into that one.
 decoupled = pdfs.Algorithm(
     "decoupled",
-    [pdfs.Branch(R - 0.04 * S, S + R, [R - L]), pdfs.Branch(0.04 * S - L, S + L, [L - R])],
+    [
+        pdfs.Branch(numerator=R - 0.04 * S, denominator=S + R, conditions=[R - L]),  # if R > L
+        pdfs.Branch(numerator=0.04 * S - L, denominator=S + L, conditions=[L - R]),  # if L > R
+    ],
 )
+FITS = {
+    "least squares with cog2": ("ls", "cog2"),
+    "least squares with decoupled": ("ls", decoupled),
+    "likelihood mean with decoupled": ("mean", decoupled),
+}
 
+print("RMS error of the slope")
 with h5py.File(trackfit.simulate("plain", 1000, "events.h5")) as file:
     true_slope = file["truth/tx"][:]
-    for method, algorithm in ("ls", "cog2"), ("ls", decoupled), ("mean", decoupled):
+    for label, (method, algorithm) in FITS.items():
         tracks = trackfit.fit_hits(file["hits"], "plain", method, algorithm)
-        rms = np.nanstd(tracks["tx"] - true_slope[tracks["event"]])
-        print(f"{method} with {getattr(algorithm, 'name', algorithm)}: {1e6 * rms:.1f} µrad")
+        error = tracks["tx"] - true_slope[tracks["event"]]
+        print(f"{label}: {1e6 * np.nanstd(error):.1f} µrad")

@@ -1,8 +1,8 @@
 """Write the tutorial's files: a run of raw frames, a pedestal run and a nominal detector file.
 
 The particles come from trackfit's simulator. This script adds what a readout would: pedestals, a
-common mode, a negative polarity, and a dead and a noisy strip. The planes are also out of place,
-which the nominal detector file does not know.
+common mode, a negative polarity, and a dead and a noisy strip. The planes are also shifted
+sideways, and the nominal detector file does not list these shifts.
 """
 
 import tempfile
@@ -30,7 +30,7 @@ pedestals = rng.normal(2000, 30, (len(PLANES), STRIPS))
 
 
 def simulate_signals():
-    """(events, planes, strips): the simulator's clusters, with noise on all other strips."""
+    """Return signals by (event, plane, strip): simulated clusters, and noise everywhere else."""
     beam = "\n[beam]\nx = 0.0\nwidth = 4.0\ndivergence = 0.001\n"
     planes = [
         f"{plane}offset = {shift}\n" for plane, shift in zip(PLANES, TRUE_OFFSETS, strict=True)
@@ -48,10 +48,11 @@ def simulate_signals():
 
 
 def write_frames(name, signals):
+    """Write the signals as the 12-bit ADC counts that a real readout would give."""
     common_mode = rng.normal(0, 15, (len(signals), len(PLANES), 1))
     frames = pedestals + common_mode - signals
-    frames[:, 1, 70] = 0
-    frames[:, 4, 55] += rng.normal(0, 60, len(frames))
+    frames[:, 1, 70] = 0  # the dead strip
+    frames[:, 4, 55] += rng.normal(0, 60, len(frames))  # the noisy strip
     with h5py.File(name, "w") as file:
         file["adc"] = frames.round().clip(0, 4095).astype(np.uint16)
 

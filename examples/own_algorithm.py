@@ -5,9 +5,12 @@ from scipy import stats
 
 import pdfs
 
+# Each name stands for one strip's signal. S is the seed, the highest strip; L and R are its left
+# and right neighbours.
 LL, L, S, R, RR = np.eye(5)
 
-# Take a neighbour only if it has more than a tenth of the seed's signal.
+# Use the higher neighbour only if it has more than a tenth of the seed's signal. A branch is a
+# numerator, a denominator, and the expressions that are positive when it applies.
 sparing = pdfs.Algorithm(
     "sparing",
     [
@@ -19,6 +22,7 @@ sparing = pdfs.Algorithm(
 
 signals = [0, 5, 110, 14, 1]
 noises = {"Gaussian": 8.0, "Laplace": stats.laplace(scale=8 / np.sqrt(2))}
+print("Quantiles of the position, in pitches from the seed")
 print("algorithm  noise       16%  median     84%")
 for algorithm in (sparing, pdfs.ALGORITHMS["cog2"]):
     for name, noise in noises.items():

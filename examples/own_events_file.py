@@ -6,10 +6,12 @@ import sys
 import h5py
 import numpy as np
 
-TRACKS, PITCH, STRIPS, NOISE = 5000, 0.08, 512, 4.0
-Z = np.array([0.0, 50.0, 100.0, 150.0, 200.0])
+TRACKS = 5000
+Z = np.array([0.0, 50.0, 100.0, 150.0, 200.0])  # mm
+PITCH, STRIPS, NOISE = 0.08, 512, 4.0  # mm, a count, ADC counts
+CLOUD_WIDTH = 0.15  # pitches
 
-DETECTOR = f"""
+SENSOR = f"""
 name = "my telescope"
 
 [sensor.main]
@@ -17,24 +19,35 @@ pitch = {PITCH}
 strips = {STRIPS}
 thickness = 0.3
 noise = {NOISE}
-""" + "".join(f'\n[[plane]]\nz = {z}\nsensor = "main"\n' for z in Z)
+"""
+PLANES = "".join(f'\n[[plane]]\nz = {z}\nsensor = "main"\n' for z in Z)
 
-# A stand-in for real data: straight tracks, each leaving a cloud of charge in every plane.
+# Made-up data. Each straight track x = x0 + tx·z leaves one hit in every plane.
 rng = np.random.default_rng(1)
-x0, tx = rng.uniform(-10, 10, TRACKS), rng.normal(0, 1e-3, TRACKS)
-impact = (x0[:, None] + tx[:, None] * Z).ravel() / PITCH + (STRIPS - 1) / 2  # in strips
-strips = np.rint(impact)[:, None] + np.arange(-3, 4)
-share = np.diff(np.tanh((np.c_[strips - 0.5, strips[:, -1] + 0.5] - impact[:, None]) / 0.15)) / 2
-readout = rng.gumbel(100, 15, (len(impact), 1)) * share + rng.normal(0, NOISE, strips.shape)
+x0 = rng.uniform(-10, 10, TRACKS)
+tx = rng.normal(0, 1e-3, TRACKS)
+event = np.repeat(np.arange(TRACKS), len(Z))
+plane = np.tile(np.arange(len(Z)), TRACKS)
+impact = (x0[event] + tx[event] * Z[plane]) / PITCH + (STRIPS - 1) / 2  # as a strip number
 
-# A cluster is the highest strip and as many neighbours on each side.
-window = 2 + readout[:, 2:5].argmax(axis=1)[:, None] + np.arange(-2, 3)
+# The charge forms a cloud about the impact. Each of seven strips gets the part between its borders.
+first_strip = np.rint(impact).astype(int) - 3
+borders = first_strip[:, None] + np.arange(-0.5, 7)
+share = np.diff(np.tanh((borders - impact[:, None]) / CLOUD_WIDTH)) / 2
+charge = rng.gumbel(100, 15, (len(impact), 1))
+readout = charge * share + rng.normal(0, NOISE, share.shape)
+
+# A hit is stored as its highest strip, the seed, and the signals of the five strips around it.
+highest = 2 + readout[:, 2:5].argmax(axis=1)
+seed = first_strip + highest
+signal = np.take_along_axis(readout, highest[:, None] + np.arange(-2, 3), axis=1)
+
 with h5py.File("own_events.h5", "w") as file:
-    file.attrs.update(format="trackfit-events", version=1, detector=DETECTOR)
-    file["hits/event"] = np.repeat(np.arange(TRACKS), len(Z))
-    file["hits/plane"] = np.tile(np.arange(len(Z)), TRACKS)
-    file["hits/seed"] = np.take_along_axis(strips, window, axis=1)[:, 2].astype(int)
-    file["hits/signal"] = np.take_along_axis(readout, window, axis=1)
+    file.attrs.update(format="trackfit-events", version=1, detector=SENSOR + PLANES)
+    file["hits/event"] = event
+    file["hits/plane"] = plane
+    file["hits/seed"] = seed
+    file["hits/signal"] = signal
 
 command = ["fit", "own_events.h5", "-o", "own_tracks.h5", "--method", "ls-eta,mean"]
 subprocess.run([sys.executable, "-m", "trackfit", *command], check=True)
@@ -42,5 +55,6 @@ subprocess.run([sys.executable, "-m", "trackfit", *command], check=True)
 with h5py.File("own_tracks.h5") as file:
     for method, fit in file["fits"].items():
         good = fit["status"][:] == 0
-        error = fit["parameters"][:, 1] - tx[file["event"][:]]
+        fitted_tx = fit["parameters"][:, 1]  # the columns are x0 and tx
+        error = fitted_tx - tx[file["event"][:]]
         print(f"{method}: the slope's RMS error is {1e6 * error[good].std():.1f} µrad")

@@ -12,7 +12,7 @@ print(comparison.verdict)
 
 figure = Figure((12, 3.5), layout="constrained")
 left, middle, right = figure.subplots(1, 3)
-comparison.plot_errors("tx", ax=left)
-comparison.plot_cog("cog3", ax=middle)
-comparison.plot_track(0, ax=right)
+comparison.plot_errors("tx", ax=left)  # each method's error of the slope
+comparison.plot_cog("cog3", ax=middle)  # the three-strip centre of gravity of all hits
+comparison.plot_track(0, ax=right)  # the first track, with its hits' likelihoods
 figure.savefig("plots.png")

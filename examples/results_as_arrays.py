@@ -11,7 +11,7 @@ tracks = trackfit.load_tracks("tracks.h5", method="mean")
 good = tracks["status"] == trackfit.Status.GOOD
 error = tracks["tx"] - tracks["truth_tx"]
 
-# A likelihood knows which tracks it measured well.
+# Each track has its own error estimate, so a cut on it selects the tracks that are really better.
 precise = good & (tracks["tx_error"] < np.median(tracks["tx_error"][good]))
 print(f"RMS slope error of all tracks:       {1e6 * np.nanstd(error[good]):.1f} µrad")
 print(f"... of the half with the smallest σ: {1e6 * np.nanstd(error[precise]):.1f} µrad")

@@ -1,4 +1,4 @@
-"""What would a finer pitch buy? Simulate one tracker at three pitches, fit it and compare."""
+"""How much does a finer pitch help? Simulate one tracker at three pitches, fit and compare."""
 
 import trackfit
 
@@ -6,7 +6,7 @@ TRACKS = 5000
 
 
 def tracker(pitch):
-    """Six planes, with the keys of a detector file."""
+    """Return a detector of six planes. The keys are those of a detector file."""
     sensor = {"pitch": pitch, "strips": 1024, "thickness": 0.3, "noise": 6.0}
     planes = [{"z": 80.0 * number, "sensor": "main"} for number in range(6)]
     return trackfit.Detector(sensor={"main": sensor}, plane=planes)
@@ -19,5 +19,6 @@ for pitch in (0.04, 0.06, 0.09):
     trackfit.fit("events.h5", "tracks.h5")
     methods = trackfit.compare("tracks.h5").summary["methods"]
     width = {name: 1e6 * found["parameters"]["tx"]["width68"] for name, found in methods.items()}
+    # Least squares is run with several position algorithms. Show the best of them.
     best = min(width[name] for name in width if name.startswith("ls-"))
     print(f"{pitch:10}  {best:13.1f}  {width['mean']:15.1f}")

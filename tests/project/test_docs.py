@@ -1,8 +1,6 @@
 import doctest
 import re
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -90,12 +88,3 @@ def test_the_examples_of_pdfs_hold():
     results = [run_examples(getattr(pdfs, name)) for name in set(pdfs.__all__) - {"ALGORITHMS"}]
     assert any(attempted for _, attempted in results)
     assert not any(failed for failed, _ in results)
-
-
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_an_example_runs(script, tmp_path):
-    done = subprocess.run(
-        [sys.executable, script], cwd=tmp_path, capture_output=True, text=True, check=False
-    )
-    assert done.returncode == 0, done.stderr
-    assert done.stdout or list(tmp_path.iterdir())

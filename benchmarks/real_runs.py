@@ -19,7 +19,7 @@ from trackfit.detector import Geometry, parse_detector, preset_names
 from trackfit.simulation.beam import Source
 from trackfit.trajectory import cross
 
-TRACKS = 50_000
+TRACKS = 30_000
 METHODS = ("ls", "robust", "mean")
 RUNS = [
     ("out-of-time", {"reference": 5}),
@@ -49,8 +49,8 @@ def simulated(detector, events):
     return np.hstack([np.vstack([p.truth["x0"], p.position]) for p in drawn])
 
 
-def true_errors(tracks, impacts):
-    """By method: the RMS error of the slope, and of the pointing at each plane."""
+def pointing_errors(tracks, impacts):
+    """By method: the true RMS error of the pointing at each plane."""
     with h5py.File(tracks) as file:
         geometry = Geometry(parse_detector(file.attrs["detector"], "its detector"))
         truth = np.array([file["truth"][name][:] for name in geometry.names])
@@ -62,43 +62,54 @@ def true_errors(tracks, impacts):
         for method in METHODS:
             fit = file["fits"][method]
             pointing = fit["predictions"][:] + geometry.offset - u
-            errors = np.c_[fit["parameters"][:, 1] - truth[1], pointing][fit["status"][:] == 0]
+            errors = pointing[fit["status"][:] == 0]
             found[method] = np.sqrt(np.nanmean(errors**2, axis=0))
         return found
 
 
-def print_errors(name, events, folder, impacts=None, **options):
-    """The estimates, from a copy of the tracks without truth, over the true errors."""
-    tracks = fitted(events, folder, **options)
-    with h5py.File(shutil.copy(tracks, folder / "blind.h5"), "r+") as file:
+def print_errors(name, tracks, impacts=None, pointing=True):
+    """The figures that a copy of the tracks without truth gives, over the true ones."""
+    with h5py.File(blind := shutil.copy(tracks, tracks.with_name("blind.h5")), "r+") as file:
         del file["truth"]
-    summary = trackfit.compare(folder / "blind.h5").summary
-    if summary["estimates_withheld"]:
-        print(f"{name:14} withheld: {summary['estimates_withheld']}", flush=True)
+    known, found = (trackfit.compare(path).summary for path in (tracks, blind))
+    if found["estimates_withheld"]:
+        print(f"{name:18} withheld: {found['estimates_withheld']}", flush=True)
         return
-    cells = []
-    for method, true in true_errors(tracks, impacts).items():
-        entry = summary["methods"][method]
-        found = [entry["estimated_errors"]["tx"], *(p["pointing_error"] for p in entry["planes"])]
-        slope, *pointing = np.array(found, float) / true
-        error = (entry["estimated_uncertainties"]["tx"] or np.nan) / true[0]
-        cells.append(f"{slope:.3f}±{error:.3f} {np.min(pointing):4.2f}-{np.max(pointing):4.2f}")
-    print(f"{name:14}", "   ".join(cells), flush=True)
+    subject, cells, widths = known["verdict"]["subject"], [], {}
+    true_pointing = pointing_errors(tracks, impacts) if pointing else dict.fromkeys(METHODS, np.nan)
+    for method in METHODS:
+        entry, true = found["methods"][method], known["methods"][method]["parameters"][subject]
+        widths[method] = entry["estimated_widths"][subject] / true["width68"]
+        rms = (entry["estimated_errors"][subject] or np.nan) / true["rms"]
+        ratios = np.array([p["pointing_error"] for p in entry["planes"]], float)
+        ratios /= true_pointing[method]
+        cells.append(f"{widths[method]:.2f} {rms:.2f} {ratios.min():4.2f}-{ratios.max():4.2f}")
+    winners = f"{found['verdict']['method']} ({known['verdict']['method']})"
+    cells += [f"{widths['robust'] / widths['mean']:.2f}", winners]
+    cells += [note["text"] for note in found["notes"]]
+    print(f"{name:18}", " | ".join(cells), flush=True)
 
 
 def errors(folder, data):
-    print(f"Found over true error: the slope, and the range of the pointing, for {METHODS}")
+    print(f"Found over true: the width, the RMS and the range of the pointing, for {METHODS};")
+    print("then the same for the gain in width, and the winner without truth (and with it).")
     if data:
-        print_errors("plain.h5", events := data / "simulated/plain.h5", folder)
-        trackfit.calibrate(events, folder / "plain.toml")
-        print_errors("  calibrated", events, folder, detector=folder / "plain.toml")
-    detectors = {name: trackfit.load_detector(name) for name in preset_names()}
-    for name in ("plain", "floating"):
-        beam = detectors[name].beam.replace(divergence=20e-6)
-        detectors[f"{name} 20 µrad"] = detectors[name].replace(beam=beam)
-    for name, detector in detectors.items():
+        events = data / "simulated/plain.h5"
+        print_errors("plain.h5", fitted(events, folder))
+        calibrated = trackfit.calibrate(events, folder / "plain.toml").output
+        print_errors("  calibrated", fitted(events, folder, detector=calibrated))
+    for name, detector in detectors().items():
         impacts = simulated(detector, folder / "events.h5")
-        print_errors(name, folder / "events.h5", folder, impacts)
+        print_errors(name, fitted(folder / "events.h5", folder), impacts)
+
+
+def detectors():
+    """The presets, and two of them in a very parallel beam."""
+    found = {name: trackfit.load_detector(name) for name in preset_names()}
+    for name in ("plain", "floating"):
+        beam = found[name].beam.replace(divergence=20e-6)
+        found[f"{name} 20 µrad"] = found[name].replace(beam=beam)
+    return found
 
 
 def runs(folder, data):

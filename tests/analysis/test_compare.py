@@ -19,6 +19,7 @@ from made_up import (
 
 import trackfit
 from trackfit.analysis.comparison import scan
+from trackfit.common.notes import Note, notes_json
 from trackfit.io import tracks_reader as tracks_file
 
 TRACKS = 10_000
@@ -172,6 +173,34 @@ def test_a_gain_within_its_error_is_no_win(path):
         fits["ls"]["parameters"][:, 1] - truth["tx"], 1
     )
     assert "not clearly beaten" in compared(path, fits, truth).verdict
+
+
+@pytest.mark.parametrize(("gain", "winner"), [(1.02, "ls"), (1.04, "mean")])
+def test_a_gain_below_three_per_cent_is_none_however_significant(path, gain, winner):
+    truth = random_truth(2000)
+    fits = {"ls": gaussian_fit(truth, 0.01, 1), "mean": gaussian_fit(truth, 0.01 / gain, 1)}
+    comparison = compared(path, fits, truth)
+    assert comparison.summary["verdict"]["method"] == winner
+    assert comparison.verdict.startswith("There is no gain") == (winner == "ls")
+
+
+def test_two_wild_tracks_do_not_decide_the_verdict(path):
+    fits, truth = three_methods(2000)
+    fits["mean"]["parameters"][:2, 1] += 0.1
+    verdict = compared(path, fits, truth).summary["verdict"]
+    assert verdict["method"] == "mean"
+    assert verdict["conventional_gain_rms"]["value"] < 0.1
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_a_calibration_is_advised_only_if_there_was_none(path, calibrated):
+    fits, truth = three_methods(2000)
+    fits["mean"] = gaussian_fit(truth, 0.005, 7, stated=0.5)
+    with h5py.File(write_tracks(path, fits, truth), "r+") as file:
+        file["fits/mean"].attrs["algorithm"] = "strips"
+        if calibrated:
+            file.attrs["notes"] = notes_json([Note("calibrate", "too few hits to learn from")])
+    assert ("`trackfit calibrate`" in trackfit.compare(path).verdict) != calibrated
 
 
 @pytest.mark.parametrize(("kink", "eaten"), [(9e-5, True), (2e-5, False)])

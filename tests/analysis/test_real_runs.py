@@ -8,8 +8,12 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 
 import trackfit
+from trackfit.analysis.comparison.changes import Timeline
+from trackfit.analysis.comparison.crossings import Crossings
 from trackfit.analysis.comparison.dead_strips import dead_blocks
+from trackfit.analysis.comparison.posterior_checks import Withheld, check_pulls
 from trackfit.analysis.comparison.steps import find_steps
+from trackfit.common.notes import Note, notes_json
 from trackfit.detector import Detector, Geometry
 from trackfit.trajectory import cross
 
@@ -68,12 +72,13 @@ def under_test(comparison):
 @pytest.mark.parametrize("planes", [SIX, XY, SIDE_BY_SIDE], ids=["x", "xy", "side by side"])
 def test_a_steady_run_has_the_errors_of_the_textbook_and_no_finding(planes, tmp_path):
     summary = Run(planes).compare(tmp_path).summary
-    assert summary["changes"] == summary["geometry_faults"] == []
+    assert summary["changes"] == summary["geometry_faults"] == summary["notes"] == []
     z = np.unique([plane["z"] for plane in planes if not plane.get("angle")])
     slope = SIGMA / np.sqrt(len(z) * z.var())
     pointing = SIGMA * np.sqrt((1 + z[1:].mean() ** 2 / z[1:].var()) / len(z[1:]))
     for method in summary["methods"].values():
         assert method["estimated_errors"]["tx"] == pytest.approx(slope, rel=0.06)
+        assert method["estimated_widths"]["tx"] == pytest.approx(slope, rel=0.06)
         assert method["planes"][0]["pointing_error"] == pytest.approx(pointing, rel=0.06)
 
 
@@ -153,13 +158,106 @@ def test_a_wrong_z_is_named_and_withholds_the_errors(tmp_path):
     assert "withheld: the geometry is wrong, as in the z of plane 2" in verdict
 
 
-def test_a_gain_that_only_the_estimates_show_is_no_win(tmp_path):
+def test_the_hits_and_not_the_posterior_decide_which_method_is_nearer_the_truth(tmp_path):
+    """`mean` is given an error that least squares lacks, and states it."""
+    run, extra = Run(), 2e-5
+    run.compare(tmp_path)
+    error = np.random.default_rng(0).normal(0, extra, TRACKS)
+    lever = Geometry(run.detector).z - 200
+    with h5py.File(tmp_path / "tracks.h5", "r+") as file:
+        mean = file["fits/mean"]
+        mean["parameters"][:] += np.outer(error, [-200, 1])
+        mean["covariance"][:] += extra**2 * np.outer([-200, 1], [-200, 1])
+        mean["predictions"][:] += np.outer(error, lever)
+        mean["residuals"][:] -= np.outer(error, lever)
+        mean["residual_errors"][:] = np.hypot(mean["residual_errors"][:], extra * lever)
+    summary = trackfit.compare(tmp_path / "tracks.h5").summary
+    widths = [summary["methods"][name]["estimated_widths"]["tx"] for name in ("ls", "mean")]
+    textbook = SIGMA / 80 / 17.5**0.5
+    assert widths == pytest.approx([textbook, np.hypot(textbook, extra)], rel=0.06)
+    assert (summary["verdict"]["method"], summary["verdict"]["basis"]) == ("ls", "estimates")
+
+
+@pytest.mark.parametrize(("factor", "words"), [(0.7, "too small"), (1.4, "too large")])
+def test_wrong_errors_withhold_the_estimates(factor, words, tmp_path):
     Run().compare(tmp_path)
     with h5py.File(tmp_path / "tracks.h5", "r+") as file:
-        file["fits/ls/parameters"][:, 1] += np.random.default_rng(0).normal(0, 1e-5, TRACKS)
-    comparison = trackfit.compare(tmp_path / "tracks.h5")
-    assert comparison.summary["verdict"]["method"] == "ls"
-    assert "the residuals do not bear that out" in comparison.verdict
+        file["fits/mean/residual_errors"][:] *= factor
+    summary = trackfit.compare(tmp_path / "tracks.h5").summary
+    assert words in summary["estimates_withheld"]
+    assert summary["methods"]["mean"]["estimated_widths"] == {"x0": None, "tx": None}
+
+
+def test_errors_that_are_wrong_for_one_class_of_hit_are_refused():
+    rng = np.random.default_rng(0)
+    pulls, errors = rng.normal(size=(6, 3000)), rng.uniform(1, 4, (6, 3000))
+    check_pulls(pulls, errors)
+    with pytest.raises(Withheld, match="most precise third of the hits are too small"):
+        check_pulls(pulls * np.where(errors < 2, 1.6, 0.85), errors)
+
+
+def test_one_event_with_many_short_tracks_is_no_change():
+    geometry = Geometry(Run().detector)
+    event = np.r_[:2000, [2000] * 40, 2001:3961]
+    has_hit = np.ones((6, TRACKS), bool)
+    has_hit[0, 2000:2040] = False
+    residual = np.random.default_rng(0).normal(0, SIGMA, (6, TRACKS))
+    residual[1, 2000:2040] = 5 * SIGMA
+    residual[~has_hit] = np.nan
+
+    def found(event):
+        timeline = Timeline(TRACKS, geometry, [])
+        expected = np.ones_like(has_hit)
+        timeline.add(Crossings(0 * event, event, None, None, expected, has_hit, residual))
+        return [change["kind"] for change in timeline.changes() if change["plane"] == 0]
+
+    assert found(event) == []
+    assert found(np.arange(TRACKS)) == ["died", "came back"]
+
+
+@pytest.fixture(scope="module")
+def with_a_plane_under_test(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("under_test")
+    Run().compare(folder, dut=[2])
+    return folder / "tracks.h5"
+
+
+@pytest.mark.parametrize(
+    ("stage", "planes", "doubts", "withheld"),
+    [
+        ("import", (), False, set()),
+        ("calibrate", (2,), True, {"resolution"}),
+        ("import", (2,), True, {"resolution", "efficiency"}),
+        ("fit", (4,), True, {"resolution", "width"}),
+        ("calibrate", (), True, {"resolution", "width"}),
+    ],
+)
+def test_a_note_withholds_what_it_spoils(with_a_plane_under_test, stage, planes, doubts, withheld):
+    with h5py.File(with_a_plane_under_test, "r+") as file:
+        file.attrs["notes"] = notes_json([Note(stage, "the strips fan out", planes, doubts)])
+    comparison = trackfit.compare(with_a_plane_under_test)
+    plane, summary = under_test(comparison), comparison.summary
+    figures = {
+        "resolution": plane["resolution"],
+        "efficiency": plane["efficiency"],
+        "width": summary["methods"]["mean"]["estimated_widths"]["tx"],
+    }
+    assert {name for name, value in figures.items() if value is None} == withheld
+    assert summary["verdict"]["honest"] is not doubts
+    assert ("are honest" in comparison.verdict) is not doubts
+    assert ("fan out" in (plane["resolution_withheld"] or "")) is doubts
+    assert f"From {stage}: the strips fan out" in str(comparison)
+
+
+def test_strips_that_fan_out_have_no_resolution_even_without_a_calibration(tmp_path):
+    run = Run(XY)
+    run.position[:, 2] *= 1 + run.position[:, 3] / 1500
+    comparison = run.compare(tmp_path, dut=[2])
+    assert "fan out" in under_test(comparison)["resolution_withheld"]
+    assert comparison.summary["methods"]["mean"]["estimated_widths"]["tx"]
+    (note,) = comparison.summary["notes"]
+    assert (note["stage"], note["planes"]) == ("compare", [2])
+    assert "calibrat" not in comparison.verdict.lower()
 
 
 def test_a_parallel_beam_withholds_the_errors(tmp_path):
@@ -174,9 +272,10 @@ def test_errors_found_on_strips_are_the_true_ones_and_fit_a_screen(tmp_path):
         del file["truth"]
     blind = trackfit.compare(tracks)
     for name in ("ls-cog2", "robust", "mean"):
-        true = known.summary["methods"][name]["parameters"]["tx"]["rms"]
-        found = blind.summary["methods"][name]["estimated_errors"]["tx"]
-        assert found == pytest.approx(true, rel=0.06)
+        true = known.summary["methods"][name]["parameters"]["tx"]
+        found = blind.summary["methods"][name]
+        assert found["estimated_errors"]["tx"] == pytest.approx(true["rms"], rel=0.06)
+        assert found["estimated_widths"]["tx"] == pytest.approx(true["width68"], rel=0.06)
     assert blind.summary["verdict"]["basis"] == "estimates"
     for comparison in (known, blind):
         assert str(comparison).startswith("Verdict: mean wins")

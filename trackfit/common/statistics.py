@@ -31,6 +31,18 @@ def finite(values: Array) -> Array:
     return values[np.isfinite(values)]
 
 
+def finite_mean(values: Array) -> Array:
+    """The mean of the finite values along the last axis; NaN where there are none."""
+    known = np.isfinite(values)
+    with np.errstate(invalid="ignore"):
+        return np.where(known, values, 0).sum(axis=-1, dtype=float) / known.sum(axis=-1)
+
+
+def quadrature_difference(total: float, part: float) -> float:
+    """√(total² − part²), or NaN if the part is not the smaller."""
+    return math.sqrt(total * total - part * part) if total > part else math.nan
+
+
 def rms(errors: Array) -> float:
     """The root mean square about zero, which includes any bias."""
     errors = finite(errors)

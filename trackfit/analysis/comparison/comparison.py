@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from trackfit.analysis.report import error_plots, plane_plots
+from trackfit.analysis.report import error_plots, experiment_plots, plane_plots
 from trackfit.common.errors import InputError, choose
 from trackfit.common.types import Array
 from trackfit.io.tracks_reader import estimator_of
@@ -95,6 +95,39 @@ class Comparison:
         samples = {method: self._scan.goodness.p_values(row) for method, row in rows.items()}
         return error_plots.draw_p_values(ax, samples)
 
+    def plot_momentum_resolution(
+        self, *, methods: Methods = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """The relative error of q/p against the momentum."""
+        if self._scan.momentum is None:
+            raise InputError(f"{self._scan.path}: without a field, there is no momentum")
+        chosen = {method: self.summary["methods"][method] for method in self._rows(methods)}
+        return experiment_plots.draw_momentum_resolution(ax, chosen)
+
+    def plot_kink(
+        self,
+        parameter: str | None = None,
+        *,
+        methods: Methods = None,
+        log: bool = False,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """The distribution of the fitted "kink_x" or "kink_y"; by default, of the first."""
+        name = self._kink(parameter)
+        samples = self._samples(self._scan.kinks[name], methods)
+        return error_plots.draw_errors(ax, samples, f"fitted {name}", unit_of(name), log)
+
+    def plot_kink_map(
+        self, parameter: str | None = None, statistic: str = "width", *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """The kink's 68% "width" or its "median" across the target, by the best estimator."""
+        name, scan = self._kink(parameter), self._scan
+        statistic = choose(statistic, [*experiment_plots.KINK_STATISTICS], "there is no map of the")
+        by_axis = dict(zip("xy", scan.sampled.target_position, strict=True))
+        places = {axis: by_axis[axis] for axis in "xy" if f"{axis}0" in scan.names} or by_axis
+        kinks = scan.kinks[name].sample[scan.best]
+        return experiment_plots.draw_kink_map(ax, name, kinks, places, statistic)
+
     def plot_efficiency(
         self, plane: int, over: str = "sensor", *, ax: "Axes | None" = None
     ) -> "Axes":
@@ -143,6 +176,7 @@ class Comparison:
         return HitPlots(self._scan)
 
     def _rows(self, methods: Methods) -> dict[str, int]:
+        """The row of each method that was asked for, by its name in the file."""
         known = self._scan.methods
         names = self._ranking.champions() if methods is None else methods
         complaint = f"{self._scan.path}: there is no method"
@@ -152,22 +186,30 @@ class Comparison:
         return {name: known.index(name) for name in chosen}
 
     def _rivals(self, methods: Methods) -> list[str]:
+        """The methods asked for, or else the best conventional fit and the best of the rest."""
         names = list(self._rows(methods))
         if methods is not None:
             return names
         scores, winner = self._ranking.scores, self._ranking.winner
-        usual = [name for name in names if name in scores and estimator_of(name) in CONVENTIONAL]
-        first = max(usual, key=lambda name: scores[name].merit, default=names[0])
-        return list(dict.fromkeys([first, winner if winner and winner != first else names[-1]]))
+        conventional = [n for n in names if n in scores and estimator_of(n) in CONVENTIONAL]
+        first = max(conventional, key=lambda name: scores[name].merit, default=names[0])
+        second = winner if winner and winner != first else names[-1]
+        return [first] if second == first else [first, second]
 
     def _samples(self, tally: Tally, methods: Methods) -> dict[str, Array]:
         return {method: tally.sample[row] for method, row in self._rows(methods).items()}
 
     def _errors(self, parameter: str) -> tuple[str, Errors]:
+        """A parameter's name in the file, and its true errors."""
         name = choose(parameter, self._scan.names, f"{self._scan.path}: there is no parameter")
         if name not in self._scan.errors:
             raise InputError(f"{self._scan.path}: there is no true {name}; plot the residuals")
         return name, self._scan.errors[name]
+
+    def _kink(self, parameter: str | None) -> str:
+        if not (names := list(self._scan.kinks)):
+            raise InputError(f"{self._scan.path}: without a target, there is no kink")
+        return choose(parameter or names[0], names, f"{self._scan.path}: there is no kink")
 
     def _plane(self, plane: int) -> int:
         if plane not in range(count := len(self._scan.residuals)):

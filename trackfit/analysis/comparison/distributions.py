@@ -31,6 +31,10 @@ class Distribution:
         return math.sqrt(max(self.rms * self.rms - self.mean * self.mean, 0.0))
 
     @property
+    def error_of_mean(self) -> float:
+        return ratio(self.deviation, math.sqrt(max(self.count - 1, 0)))
+
+    @property
     def median(self) -> float:
         raise NotImplementedError
 

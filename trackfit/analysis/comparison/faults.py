@@ -1,57 +1,60 @@
-"""Faults of the geometry, which show as residuals that depend on the track."""
+"""Faults of the geometry: the trends of the residuals, summed up for each plane."""
 
-from typing import TypedDict
+from typing import NamedTuple
 
 import numpy as np
 
-from trackfit.common.statistics import width
-from trackfit.detector import Geometry
+from trackfit.calibration.geometry.trends import (
+    OFFSET,
+    SERIOUS_SHARE,
+    Cause,
+    FittedTracks,
+    Trend,
+    find_trends,
+)
 
-from .crossings import Crossings
+from .scan import Scan
 
-SLIGHT, GRAVE = 0.04, 0.1  # shares of the residuals' mean square
-_SIGNIFICANT = 40.0  # χ², for up to six terms
-_FEWEST_TRACKS = 50
+# Of a plane's mean squared residual. A fault of this size moves the tracks by about as much as
+# errors without truth may be wrong, and no draw from the posterior shows that.
+SLIGHT_SHARE = 0.04
 
 
-class Fault(TypedDict):
+class Fault(NamedTuple):
     plane: int
-    cause: str  # the largest term
-    share: float  # of the residuals' mean square, that all terms explain
-    variance_share: float  # the same, without the offset
+    cause: Cause  # of the largest trend
+    share: float  # of the residuals' mean square, that all trends explain
+    variance_share: float  # the same of their variance, which leaves out an offset
+
+    def is_serious(self, under_test: bool) -> bool:
+        """Whether it spoils a resolution. The offset of a plane under test widens nothing."""
+        share = self.variance_share if under_test else self.share
+        return share > SERIOUS_SHARE or self.cause.name == "field"
 
 
-def geometry_faults(crossings: Crossings, geometry: Geometry) -> list[Fault]:
-    """Regress each plane's residuals on what each fault would add to them. The worst is first."""
-    faults = (_fault(crossings, geometry, plane) for plane in range(len(geometry.z)))
-    return sorted(filter(None, faults), key=lambda fault: -fault["share"])
-
-
-def _fault(crossings: Crossings, geometry: Geometry, plane: int) -> Fault | None:
-    columns = np.array([getattr(crossings, n)[plane] for n in ("residual", "u", "v", "slope")])
-    columns = columns[:, (abs(columns) < 1e9).all(axis=0)]
-    if columns.shape[1] < _FEWEST_TRACKS:
-        return None
-    columns -= (centre := np.median(columns, axis=1))[:, None]
-    # A wrong hit throws its track out of the beam, from where a few would steer the regression.
-    in_beam = [abs(column) <= 4 * width(column) for column in columns[1:]]
-    residual, u, v, slope = columns[:, np.all(in_beam, axis=0)]
-    reach = max(4 * width(residual), geometry.pitch[plane] / 2)
-    residual = residual.clip(-reach, reach) + centre[0]
-    v = v * geometry.measures_both
-    # Each term is that of a gross fault. If even that would not show, the beam has too little
-    # spread, and the term would only follow the fit's own errors.
-    terms = {"z": slope * np.ptp(geometry.z) / 10, "pitch": u / 10, "rotation": v / 10}
-    terms |= {"tilt": u * slope, "slant": v * slope}
-    terms = {"offset": 1 + 0 * u} | {n: t for n, t in terms.items() if width(t) > residual.std()}
-    squares = (residual @ np.linalg.qr(np.column_stack(list(terms.values())))[0]) ** 2
-    total = residual @ residual
-    share = squares.sum() / total
-    if not (share > SLIGHT and share * len(u) > _SIGNIFICANT * (1 - share)):
-        return None
-    varying = squares[1:].sum() / (total - squares[0])
-    significant = varying * len(u) > _SIGNIFICANT * (1 - varying)
-    cause = list(terms)[1 + squares[1:].argmax() if significant and varying > SLIGHT else 0]
-    return Fault(
-        plane=plane, cause=cause, share=float(share), variance_share=float(varying * significant)
+def geometry_faults(scan: Scan) -> list[Fault]:
+    """The faults that the best method's sampled tracks show, with the worst first."""
+    if not (scan.geometry and scan.crossings):
+        return []
+    sampled = scan.sampled
+    tracks = FittedTracks(
+        sampled.parameters[:, scan.best],
+        np.moveaxis(sampled.covariance, -1, 0),
+        scan.crossings.residual,
+        sampled.residual_errors,
     )
+    trends = find_trends(scan.geometry, tracks)
+    planes = {trend.plane for trend in trends}
+    faults = [_fault([trend for trend in trends if trend.plane == plane]) for plane in planes]
+    faults = [fault for fault in faults if fault.share > SLIGHT_SHARE]
+    return sorted(faults, key=lambda fault: (-fault.share, fault.plane))
+
+
+def _fault(trends: list[Trend]) -> Fault:
+    """One plane's trends as a whole. An offset is the cause only if there is hardly any other."""
+    share = sum(trend.share for trend in trends)
+    variance_share = sum(trend.variance_share for trend in trends)
+    cause = max(trends, key=lambda trend: trend.variance_share).cause
+    if variance_share <= SLIGHT_SHARE and any(trend.cause is OFFSET for trend in trends):
+        cause = OFFSET
+    return Fault(trends[0].plane, cause, share, variance_share)

@@ -1,4 +1,8 @@
-"""Which method is best, by the best evidence that a file has."""
+"""Which method is best, by the best evidence that a file has.
+
+Methods are ranked by the 68% width of their errors. Real errors have long tails, so a handful of
+tracks would decide a ranking by the RMS.
+"""
 
 import math
 from itertools import groupby
@@ -11,20 +15,30 @@ from .scan import CONVENTIONAL
 
 Figures = dict[str, Any]
 
-MIN_TRACKS = 30
-MEASURES = {"rms": "RMS", "width68": "68% width"}
-_HEADLINES = ("curvature", "tx", "ty", "x0", "y0")
+MIN_TRACKS = 30  # fewer give no width that is worth comparing
+SMALLEST_GAIN = 1.03  # a smaller one is of no use to an experiment, and counts as none
+SIGNIFICANCE = 2.0  # statistical errors by which a gain must differ from 1
+LEAST_SHARE_FITTED = 0.9  # of the most tracks of any method: none may win by failing the hard ones
+# `ml` often has a slightly narrower core than `mean`, and longer tails. Errors without truth cannot
+# see that, so `mean` stands for both unless its width is larger by more than this factor.
+LIKELIHOOD_TIE = 1.1
+MEASURES = {"width68": "68% width", "rms": "RMS"}
+# What an experiment most likely measures, if its tracks have that parameter.
+_MAIN_PARAMETERS = ("kink_x", "kink_y", "curvature", "q_over_p", "tx", "ty", "x0", "y0")
 
 
-def headline(names: list[str]) -> str | None:
-    return next((name for name in (*_HEADLINES, *names) if name in names), None)
+def main_parameter(names: list[str]) -> str | None:
+    """The one of these parameters that the verdict goes by."""
+    return next((name for name in (*_MAIN_PARAMETERS, *names) if name in names), None)
 
 
 def measured(method: Figures, parameter: str | None) -> list[Figures]:
-    """The figures of a parameter's true errors, or else of the planes' residuals."""
+    """The figures of a parameter's true errors, or else of each plane's residuals."""
     figures = [method["parameters"][parameter]] if parameter else method["planes"]
     return [
-        f for f in figures if f["tracks"] >= MIN_TRACKS and None not in (f["rms"], f["width68"])
+        entry
+        for entry in figures
+        if entry["tracks"] >= MIN_TRACKS and None not in (entry["rms"], entry["width68"])
     ]
 
 
@@ -34,7 +48,7 @@ def mean_of(figures: list[Figures], key: str) -> float | None:
 
 
 def mean_gain(figures: list[Figures], key: str) -> Figures | None:
-    """Planes share their tracks, so their errors are averaged as if fully correlated."""
+    """The geometric mean. Planes share their tracks, so their errors count as fully correlated."""
     if not (gains := [entry[key] for entry in figures if entry[key]]):
         return None
     baselines = [gain["baseline"] for gain in gains]
@@ -45,40 +59,40 @@ def mean_gain(figures: list[Figures], key: str) -> Figures | None:
     }
 
 
+def is_clear_gain(gain: Figures | None) -> bool:
+    """Whether it is both large enough to matter and statistically significant."""
+    if gain is None or gain["value"] < SMALLEST_GAIN:
+        return False
+    return bool(gain["value"] - 1 > SIGNIFICANCE * (gain["error"] or 0))
+
+
+def is_clear_loss(gain: Figures | None) -> bool:
+    """The same for a gain below 1."""
+    if gain is None or gain["value"] > 1 / SMALLEST_GAIN:
+        return False
+    return bool(1 - gain["value"] > SIGNIFICANCE * (gain["error"] or 0))
+
+
 class Score(NamedTuple):
+    """How well one method does on what the verdict goes by."""
+
     tracks: int
-    size: float  # the product of its errors' measures
-    gains: dict[str, Figures]  # over the conventional fit, by measure; or none at all
+    width: float
+    gains: dict[str, Figures]  # over the conventional fit, by measure; empty if there is none
 
     @property
     def merit(self) -> tuple[bool, float]:
-        """The measures count equally. Gains, being on the same tracks, rank before bare sizes."""
-        product = math.prod(gain["value"] for gain in self.gains.values())
-        return (True, product) if self.gains else (False, -self.size)
-
-    @property
-    def lead(self) -> int:
-        """1 if clearly better than the conventional fit, -1 if clearly worse, and else 0."""
-        sign = 1 if self.merit[1] > 1 else -1
-        gains = self.gains.values()
-        return sign * any(
-            sign * (g["value"] - 1) > max(2 * (g["error"] or 0), 0.005) for g in gains
-        )
-
-
-def _measured_score(method: Figures, parameter: str | None) -> Score | None:
-    if not (figures := measured(method, parameter)):
-        return None
-    gains = {m: gain for m in MEASURES if (gain := mean_gain(figures, f"conventional_gain_{m}"))}
-    size = math.prod(mean_of(figures, measure) or 0.0 for measure in MEASURES)
-    tracks = max(entry["tracks"] for entry in figures)
-    return Score(tracks, size, gains if len(gains) == len(MEASURES) else {})
+        """A sort key. A gain is measured on the same tracks, so it ranks before a bare width."""
+        if "width68" in self.gains:
+            return True, self.gains["width68"]["value"]
+        return False, -self.width
 
 
 class Ranking:
-    """
+    """The methods of a summary, in order of merit.
+
     Attributes:
-        basis: "truth", or else "estimates" where they hold, or else "residuals".
+        basis: "truth", or else "estimates" (errors without truth), or else "residuals".
         subject: The parameter that it goes by; None for the residuals.
         scores: Of the methods that can be judged.
         winner: None if there are none.
@@ -87,39 +101,65 @@ class Ranking:
 
     def __init__(self, methods: Figures) -> None:
         self._methods = methods
-        true = [n for m in methods.values() for n in m["parameters"] if measured(m, n)]
-        estimated = [n for m in methods.values() for n, e in m["estimated_errors"].items() if e]
-        self.basis = "truth" if true else "estimates" if estimated else "residuals"
-        self.subject = headline(true or estimated)
+        entries = methods.values()
+        true = [name for m in entries for name in m["parameters"] if measured(m, name)]
+        estimated = [name for m in entries for name, w in m["estimated_widths"].items() if w]
+        if true:
+            self.basis, self.subject = "truth", main_parameter(true)
+        elif estimated:
+            self.basis, self.subject = "estimates", main_parameter(estimated)
+        else:
+            self.basis, self.subject = "residuals", None
         self.scores = {name: score for name in methods if (score := self._score(methods[name]))}
-        self.winner, self.rival = self._winner()
+        self.winner, self.rival = self._winner_and_rival()
 
     def _score(self, method: Figures) -> Score | None:
         if self.basis == "estimates":
-            error, gain = (method[f"estimated_{key}"][self.subject] for key in ("errors", "gains"))
-            return error and Score(method["fitted"], error, {"rms": gain} if gain else {})
-        return _measured_score(method, self.subject)
+            tracks, width = method["fitted"], method["estimated_widths"][self.subject]
+            gains = {
+                "width68": method["estimated_width_gains"][self.subject],
+                "rms": method["estimated_gains"][self.subject],
+            }
+        else:
+            figures = measured(method, self.subject)
+            tracks = max((entry["tracks"] for entry in figures), default=0)
+            width = mean_of(figures, "width68")
+            gains = {m: mean_gain(figures, f"conventional_gain_{m}") for m in MEASURES}
+        if width is None:
+            return None
+        return Score(tracks, width, {measure: gain for measure, gain in gains.items() if gain})
 
-    def _leads(self, name: str) -> bool:
-        """Estimates take the mean for the best, so the residuals must bear its lead out."""
-        witness = self.basis == "estimates" and _measured_score(self._methods[name], None)
-        return all(score.lead > 0 for score in (self.scores[name], witness) if score)
+    def _beats_conventional(self, name: str) -> bool:
+        gains = self.scores[name].gains
+        # Where most clusters have one strip, residuals take few values, and their width jumps.
+        if self.basis == "residuals" and is_clear_loss(gains.get("rms")):
+            return False
+        return is_clear_gain(gains.get("width68"))
 
-    def _winner(self) -> tuple[str | None, str | None]:
+    def _winner_and_rival(self) -> tuple[str | None, str | None]:
         if not self.scores:
             return None, None
-        most = max(score.tracks for score in self.scores.values())
-        # `ml` and `mean` share their residuals, and `mean` has the better parameters.
-        ranked = sorted(
-            self.scores, key=lambda n: (self.scores[n].merit, estimator_of(n) == "mean", n)
-        )[::-1]
-        usual = [name for name in ranked if estimator_of(name) in CONVENTIONAL]
-        # A method cannot win by failing on the hard tracks, but the baseline always takes part.
-        others = [n for n in ranked if n not in usual and self.scores[n].tracks >= 0.9 * most]
-        if others and (not usual or self._leads(others[0])):
-            return others[0], None
+        ranked = sorted(self.scores, key=lambda n: (self.scores[n].merit, n), reverse=True)
+        conventional = [name for name in ranked if estimator_of(name) in CONVENTIONAL]
+        fewest = LEAST_SHARE_FITTED * max(score.tracks for score in self.scores.values())
+        others = [n for n in ranked if n not in conventional and self.scores[n].tracks >= fewest]
+        if not others:
+            return next(iter(conventional), None), None
+        challenger = self._best_of(others)
+        if not conventional or self._beats_conventional(challenger):
+            return challenger, None
+        # The question is what a likelihood gains, so one of those is the rival if there is any.
         likelihoods = [name for name in others if estimator_of(name) in ("ml", "mean")]
-        return usual[0], next(iter(likelihoods + others), None)
+        return conventional[0], self._best_of(likelihoods or others)
+
+    def _best_of(self, ranked: list[str]) -> str:
+        """The first, unless that is an `ml` with which a `mean` ties."""
+        first = ranked[0]
+        mean = next((name for name in ranked if estimator_of(name) == "mean"), None)
+        if mean and estimator_of(first) == "ml":
+            is_tie = self.scores[mean].width <= LIKELIHOOD_TIE * self.scores[first].width
+            return mean if is_tie else first
+        return first
 
     def champions(self) -> list[str]:
         """The best method of each estimator."""

@@ -9,7 +9,7 @@ MISSING = "-"
 
 class Unit(NamedTuple):
     name: str
-    scale: float  # from mm and rad
+    scale: float  # from mm, rad and GeV/c
 
 
 MICROMETRE = Unit("µm", 1e3)
@@ -20,6 +20,9 @@ _UNITS = {
     "tx": _MICRORADIAN,
     "ty": _MICRORADIAN,
     "curvature": Unit("µrad/m", 1e9),
+    "q_over_p": Unit("c/TeV", 1e3),
+    "kink_x": _MICRORADIAN,
+    "kink_y": _MICRORADIAN,
 }
 
 
@@ -28,10 +31,12 @@ def unit_of(parameter: str) -> Unit:
 
 
 def number(value: float | None, scale: float = 1.0, like: float | None = None) -> str:
-    """Three digits, or as many decimals as three digits of `like` have."""
+    """`value` times `scale`, to three digits, or to as many decimals as `like` would get."""
     if value is None:
         return MISSING
-    value, size = value * scale, float(f"{abs((like or value) * scale):.3g}")
+    # Rounding first gives 9.996 the decimals of 10.0.
+    size = float(f"{abs((like or value) * scale):.3g}")
+    value *= scale
     if abs(value) >= 1e6 or 0 < size < 1e-4:
         return f"{value:.1e}"
     decimals = max(2 - math.floor(math.log10(size)), 0) if 0 < size < math.inf else 0
@@ -39,6 +44,7 @@ def number(value: float | None, scale: float = 1.0, like: float | None = None) -
 
 
 def quantity(value: float, parameter: str) -> str:
+    """A value of a track parameter with its unit, such as "27.4 µrad"."""
     unit = unit_of(parameter)
     return f"{number(value, unit.scale)} {unit.name}"
 
@@ -46,8 +52,11 @@ def quantity(value: float, parameter: str) -> str:
 def plus_minus(
     value: float | None, error: float | None, scale: float, like: float | None = None
 ) -> str:
+    """A value and its error, with the same decimals."""
+    if not value:
+        return MISSING
     like = like or value
-    return f"{number(value, scale, like)}±{number(error, scale, like)}" if value else MISSING
+    return f"{number(value, scale, like)}±{number(error, scale, like)}"
 
 
 def percent(share: float | None, decimals: int = 1) -> str:
@@ -66,4 +75,6 @@ def with_error(gain: dict[str, Any] | None, decimals: int = 0, sign: str = " ± 
 
 
 def gain_decimals(gains: Iterable[dict[str, Any] | None]) -> int:
-    return 2 if any((gain["error"] or 0) >= 0.005 for gain in gains if gain) else 3
+    """Two decimals, or three if every error would round to zero in two."""
+    errors = [gain["error"] or 0 for gain in gains if gain]
+    return 2 if any(error >= 0.005 for error in errors) else 3

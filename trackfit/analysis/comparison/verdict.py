@@ -1,45 +1,67 @@
 """The answer in words: which method wins, by how much, and what is wrong with the run."""
 
-import math
-from collections.abc import Iterator
-
-from trackfit.common.statistics import ONE_SIGMA
 from trackfit.io.tracks_reader import estimator_of
 
-from .faults import GRAVE
-from .ranking import MEASURES, MIN_TRACKS, Figures, Ranking, headline, mean_gain, mean_of, measured
+from .honesty import Honesty, judge_errors
+from .ranking import (
+    MEASURES,
+    MIN_TRACKS,
+    SMALLEST_GAIN,
+    Figures,
+    Ranking,
+    is_clear_gain,
+    is_clear_loss,
+    main_parameter,
+    mean_gain,
+    mean_of,
+    measured,
+)
 from .scan import CONVENTIONAL
-from .units import number, percent, quantity, with_error
+from .units import percent, quantity, with_error
 
-HONEST_WITHIN = 0.05  # of 68.3% coverage, or three statistical errors if that is more
-LITTLE_GAIN = 1.15
-_FULL_PULLS = 0.9  # in RMS
-_NAMED = 3  # of a list of changes or dead blocks
+LITTLE_GAIN = 1.15  # the 32% more planes that would give as much are often easier to get
+# Scattering is blamed if it makes this share of the conventional fit's variance.
+SCATTERING_SHARE = 0.5
+SCATTERING_SHARE_IF_LITTLE_GAIN = 0.25
+
+_KEYS = (
+    *("method", "parameter", "basis", "subject"),
+    *("gain_rms", "gain_width68", "conventional_gain_rms", "conventional_gain_width68"),
+    *("coverage", "honest"),
+)
 
 
 def judge(summary: Figures) -> Figures:
+    """The `verdict` of a summary: its figures, and its text."""
     ranking = Ranking(summary["methods"])
-    gains = [f"{kind}gain_{measure}" for kind in ("", "conventional_") for measure in MEASURES]
-    keys = ("method", "parameter", "basis", "subject", *gains, "coverage", "honest")
-    verdict: Figures = dict.fromkeys(keys)
+    own_notes = [note["text"] for note in summary["notes"] if note["stage"] == "compare"]
+    verdict: Figures = dict.fromkeys(_KEYS)
     if (winner := ranking.winner) is None:
-        return verdict | {"text": _nothing_to_judge(summary)}
-    method, score = summary["methods"][winner], ranking.scores[winner]
+        return verdict | {"text": " ".join([_nothing_to_judge(summary), *own_notes])}
+
+    score = ranking.scores[winner]
     parameter = ranking.subject if ranking.basis == "truth" else None
-    figures = measured(method, parameter)
-    verdict |= {"method": winner, "parameter": parameter, "coverage": mean_of(figures, "coverage")}
-    verdict |= {"basis": ranking.basis, "subject": ranking.subject}
-    verdict |= {f"gain_{measure}": mean_gain(figures, f"gain_{measure}") for measure in MEASURES}
-    verdict |= {f"conventional_gain_{measure}": gain for measure, gain in score.gains.items()}
-    verdict["honest"], honesty = _honesty(winner, figures, score.tracks, parameter)
-    disappointing = bool(ranking.rival) or not verdict["honest"]
-    sentences = [
-        _outcome(ranking, winner),
-        honesty,
-        _scattering(summary, ranking, score.gains.get("rms"))
-        or _advice(summary, ranking.rival or winner) * disappointing,
-        *_findings(summary, method),
-    ]
+    figures = measured(summary["methods"][winner], parameter)
+    coverage = mean_of(figures, "coverage")
+    verdict.update(method=winner, parameter=parameter, coverage=coverage)
+    verdict.update(basis=ranking.basis, subject=ranking.subject)
+    for measure in MEASURES:
+        verdict[f"gain_{measure}"] = mean_gain(figures, f"gain_{measure}")
+        verdict[f"conventional_gain_{measure}"] = score.gains.get(measure)
+
+    sentences = [_outcome(ranking, winner)]
+    model_is_doubted = any(note["doubts_model"] for note in summary["notes"])
+    if coverage is None:
+        sentences.append("The file holds no stated errors to check.")
+    else:
+        pull_rms = None if parameter else mean_of(figures, "pull_rms")
+        honesty = judge_errors(coverage, score.tracks, pull_rms)
+        verdict["honest"] = honesty.is_honest and not model_is_doubted
+        sentences.append(_on_errors(winner, honesty, coverage, bool(parameter), model_is_doubted))
+    # A wrong model is the first thing to mend, so any other explanation would mislead.
+    if not model_is_doubted:
+        sentences += [_on_scattering(summary, ranking, winner), _advice(summary, ranking, verdict)]
+    sentences += own_notes
     if ranking.basis == "residuals":
         reason = summary["estimates_withheld"]
         sentences.append(f"The errors of the tracks themselves are withheld: {reason}.")
@@ -47,132 +69,102 @@ def judge(summary: Figures) -> Figures:
 
 
 def _outcome(ranking: Ranking, winner: str) -> str:
-    score = ranking.scores[ranking.rival or winner]
+    """The first sentence: who wins, on what, and by how much."""
     subject = f"the error of {ranking.subject}" if ranking.subject else "the mean unbiased residual"
-    if ranking.basis == "estimates":
-        size = quantity(ranking.scores[winner].size, ranking.subject or "")
-        subject += f" (found without truth: {size})"
-    gains = " and ".join(f"{with_error(g)} in {MEASURES[m]}" for m, g in score.gains.items())
-    kind = "least squares" if estimator_of(winner) == "ls" else "conventional fit"
+    if ranking.basis == "estimates" and ranking.subject:
+        width = quantity(ranking.scores[winner].width, ranking.subject)
+        subject += f" (68% width, found without truth: {width})"
     if estimator_of(winner) in CONVENTIONAL:
-        if not (ranking.rival and gains):
-            return f"{winner} is the best {kind} on {subject}, and has no other rival here."
-        outcome = "wins" if score.lead < 0 else "is not clearly beaten"
-        name = "Least squares" if estimator_of(winner) == "ls" else "The conventional fit"
-        if ranking.basis == "estimates" and score.lead > 0:
-            gains += ", but the residuals do not bear that out"
-        return f"{name} ({winner}) {outcome}: on {subject}, the gain of {ranking.rival} is {gains}."
-    if not gains:
+        return _conventional_wins(ranking, winner, subject)
+
+    gains = ranking.scores[winner].gains
+    if "width68" not in gains:
         return (
             f"{winner} is best on {subject}. There is no least-squares fit to measure it against."
         )
+    opening = f"{winner} wins"
     # Residuals understate a gain, so they cannot show that it is little.
-    little = bool(ranking.subject) and all(g["value"] < LITTLE_GAIN for g in score.gains.values())
-    robust = "robust" in map(estimator_of, ranking.scores)
-    return (
-        f"{winner} wins{', with little gain' * little}: on {subject}, it beats the best "
-        f"{'conventional fit' if robust else 'least squares'} by a factor of {gains}."
-    )
+    if ranking.subject and gains["width68"]["value"] < LITTLE_GAIN:
+        opening += ", with little gain"
+    has_robust = "robust" in map(estimator_of, ranking.scores)
+    baseline = "conventional fit" if has_robust else "least squares"
+    return f"{opening}: on {subject}, it beats the best {baseline} by a factor of {_listed(gains)}."
 
 
-def _honesty(
-    method: str, figures: list[Figures], tracks: int, parameter: str | None
-) -> tuple[bool | None, str]:
-    if (coverage := mean_of(figures, "coverage")) is None:
-        return None, "The file holds no stated errors to check."
-    allowed = max(HONEST_WITHIN, 3 * math.sqrt(ONE_SIGMA * (1 - ONE_SIGMA) / tracks))
-    honest = abs(coverage - ONE_SIGMA) <= allowed
-    state = "honest" if honest else "too small" if coverage < ONE_SIGMA else "too large"
-    covers = f"1σ covers {percent(coverage)}{'' if parameter else ' of the residuals'}"
-    # A residual's stated error is an RMS, which covers more than 68% where there are tails.
-    if state == "too large" and not parameter and (mean_of(figures, "pull_rms") or 0) > _FULL_PULLS:
-        return True, f"The errors of {method} are not too large: {covers}, but these have tails."
-    return honest, f"The errors of {method} are {state}: {covers} (ideal: 68.3%)."
+def _conventional_wins(ranking: Ranking, winner: str, subject: str) -> str:
+    is_least_squares = estimator_of(winner) == "ls"
+    gains = ranking.scores[ranking.rival].gains if ranking.rival else {}
+    if "width68" not in gains:
+        kind = "least squares" if is_least_squares else "conventional fit"
+        return f"{winner} is the best {kind} on {subject}, and has no other rival here."
+    name = f"Least squares ({winner})" if is_least_squares else f"The conventional fit ({winner})"
+    if is_clear_loss(gains["width68"]):
+        opening = f"{name} wins"
+    elif gains["width68"]["value"] < SMALLEST_GAIN:
+        opening = f"There is no gain. {name} is not clearly beaten"
+    else:
+        opening = f"{name} is not clearly beaten"
+    return f"{opening}: on {subject}, the factor of {ranking.rival} over it is {_listed(gains)}."
 
 
-def _scattering(summary: Figures, ranking: Ranking, gain: Figures | None) -> str:
-    """Speak up if kinks make half the conventional fit's variance; with little gain, a quarter."""
-    limits = summary["scattering_limit"]
-    if not gain or (name := ranking.subject or headline(list(limits))) not in limits:
+def _listed(gains: dict[str, Figures]) -> str:
+    """Such as "1.61 ± 0.02 in 68% width and 1.35 ± 0.01 in RMS"."""
+    return " and ".join(f"{with_error(gain)} in {MEASURES[m]}" for m, gain in gains.items())
+
+
+def _on_errors(
+    method: str, honesty: Honesty, coverage: float, with_truth: bool, model_is_doubted: bool
+) -> str:
+    covers = f"1σ covers {percent(coverage)}"
+    if not with_truth:
+        covers += " of the residuals"
+    if honesty.is_honest and model_is_doubted:
+        return (
+            f"The errors of {method} cannot be vouched for: {covers}, but a warning says that the "
+            "detector file does not describe the data."
+        )
+    if honesty is Honesty.RIGHT_IN_RMS:
+        return f"The errors of {method} are {honesty.value}: {covers}, but these have tails."
+    return f"The errors of {method} are {honesty.value}: {covers} (ideal: 68.3%)."
+
+
+def _on_scattering(summary: Figures, ranking: Ranking, winner: str) -> str:
+    """Say so if scattering makes much of the conventional fit's error, which no hit can mend."""
+    limits, gain = summary["scattering_limit"], ranking.scores[winner].gains.get("width68")
+    name = ranking.subject or main_parameter(list(limits))
+    if not (gain and name and limits.get(name)):
         return ""
     baseline = summary["methods"][gain["baseline"]]
-    known = baseline["parameters"].get(name, {}).get("rms") or baseline["estimated_errors"].get(
-        name
+    found = (
+        baseline["parameters"].get(name, {}).get("width68") or baseline["estimated_widths"][name]
     )
-    total, verb = (known, "has") if known else (baseline["stated_errors"].get(name), "states")
-    share = 0.25 if gain["value"] < LITTLE_GAIN else 0.5
-    if not (name and total and (limits[name] or 0.0) >= total * math.sqrt(share)):
+    total, verb = (found, "has") if found else (baseline["stated_errors"][name], "states")
+    share = SCATTERING_SHARE_IF_LITTLE_GAIN if gain["value"] < LITTLE_GAIN else SCATTERING_SHARE
+    if not total or limits[name] ** 2 < share * total**2:
         return ""
-    # Stated errors hold only the core of the kinks, and may lie below the limit.
-    beside = f", and {gain['baseline']} {verb} {quantity(total, name)}" * (total >= limits[name])
-    return (
+    text = (
         f"Scattering eats the gain: even perfect hits would leave {name} an error of "
-        f"{quantity(limits[name], name)}{beside}."
+        f"{quantity(limits[name], name)}"
     )
+    # The limit is an RMS. A width holds only the core of the kinks, and may lie below it.
+    if total >= limits[name]:
+        text += f", and {gain['baseline']} {verb} {quantity(total, name)}"
+    return f"{text}."
 
 
-def _advice(summary: Figures, method: str) -> str:
-    learnt = summary["methods"][method]["algorithm"] in ("learnt", None)
-    if estimator_of(method) in ("ml", "mean") and not learnt:
+def _advice(summary: Figures, ranking: Ranking, verdict: Figures) -> str:
+    """Suggest a calibration if there was none, and the likelihood shows a sign of being wrong."""
+    method = ranking.rival or verdict["method"]
+    if summary["calibrated"] or estimator_of(method) not in ("ml", "mean"):
+        return ""
+    if summary["methods"][method]["algorithm"] in ("learnt", None):
+        return ""
+    gain = ranking.scores[method].gains.get("width68")
+    # Scattering can take a gain away, but only a wrong likelihood can turn it into a loss.
+    no_gain_without_cause = gain and not is_clear_gain(gain) and not summary["scattering_limit"]
+    if verdict["honest"] is False or is_clear_loss(gain) or no_gain_without_cause:
         return "The sensor's model may be off: `trackfit calibrate` learns one from these tracks."
     return ""
-
-
-def _some(phrases: list[str]) -> str:
-    more = len(phrases) - _NAMED
-    return "; ".join(phrases[:_NAMED]) + (f"; and {more} more" if more > 0 else "")
-
-
-def change_in_words(change: Figures, several_files: bool) -> str:
-    planes = " or ".join(map(str, [change["plane"], *change["or_planes"]]))
-    size = f" by {number(change['shift'], 1e3)} µm" if change["shift"] else ""
-    when = "or more, from about" if change["kind"] == "drifted" else "at"
-    file = f" of input {change['file']}" * several_files
-    return f"plane {planes} {change['kind']}{size} {when} event {change['event']}{file}"
-
-
-def _findings(summary: Figures, method: Figures) -> Iterator[str]:
-    """What is wrong with the detector, whichever method wins."""
-    if changes := summary["changes"]:
-        phrases = [change_in_words(c, any(c["file"] for c in changes)) for c in changes]
-        yield f"The run is not steady: {_some(phrases)}. `--events` selects a stretch."
-    for tested in method["under_test"]:
-        plane = tested["plane"]
-        if blocks := [f"{first} to {last}" for first, last in tested["dead_blocks"]]:
-            yield f"Strips {_some(blocks)} of plane {plane} are dead, and left out."
-        if tested["outside_window"] > tested["matched"]:
-            yield (
-                f"Most hits of plane {plane} lie far from their tracks, so its efficiency means "
-                "little: align it with `trackfit calibrate`."
-            )
-    if not any(change["shift"] for change in changes or []):
-        yield _misalignment(method) or _wrong_geometry(summary["geometry_faults"])
-
-
-def _misalignment(method: Figures) -> str:
-    """Widths are taken about the median, so they hide a plane that is out of place."""
-    shifted = [
-        plane
-        for plane in measured(method, None)
-        if abs(plane["median"]) > max(plane["width68"], 5 * (plane["bias_error"] or 0.0))
-    ]
-    if not shifted:
-        return ""
-    worst = max(shifted, key=lambda plane: abs(plane["median"]))
-    return (
-        f"The planes are not aligned: the residuals of plane {worst['plane']} are off centre by "
-        f"{number(worst['median'], 1e3)} µm. Align them with `trackfit calibrate`."
-    )
-
-
-def _wrong_geometry(faults: list[Figures]) -> str:
-    if not faults or (worst := faults[0])["share"] <= GRAVE:
-        return ""
-    return (
-        f"The geometry is wrong: {percent(worst['share'], 0)} of the squared residuals of plane "
-        f"{worst['plane']} follow the track, as from a wrong {worst['cause']}. "
-        "`trackfit calibrate` corrects that."
-    )
 
 
 def _nothing_to_judge(summary: Figures) -> str:

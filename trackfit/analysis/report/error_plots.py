@@ -104,12 +104,13 @@ def draw_gains(ax: "Axes | None", gains: dict[str, dict[str, Any]], subject: str
     if not (gains := {method: found for method, found in gains.items() if found}):
         return say_empty(ax, "no least squares to compare with")
     ax.axvline(1, color=INK, linewidth=0.8)
-    measures = [measure for measure in MEASURES if measure in next(iter(gains.values()))]
+    measures = [m for m in MEASURES if any(m in found for found in gains.values())]
+    missing = {"value": math.nan, "error": 0.0}
     for index, measure in enumerate(measures):
         ax.errorbar(
-            [found[measure]["value"] for found in gains.values()],
+            [found.get(measure, missing)["value"] for found in gains.values()],
             np.arange(len(gains)) + 0.3 * (index - (len(measures) - 1) / 2),
-            xerr=[found[measure]["error"] or 0.0 for found in gains.values()],
+            xerr=[found.get(measure, missing)["error"] or 0.0 for found in gains.values()],
             fmt="os"[index],
             color=("#0072b2", "#d55e00")[index],
             markersize=4,

@@ -105,7 +105,8 @@ class HitPlots:
         """`index` is a track's hit in each plane, or -1."""
         geometry = self._geometry
         u = Readout(geometry).screen(self._hits).position[index]
-        centres = u - geometry.pitch * place_in_strip(geometry, slice(None), u)
+        places = [place_in_strip(geometry, plane, own) for plane, own in enumerate(u)]
+        centres = u - geometry.pitch * places
         own = self._hits.take(np.sort(index[index >= 0]))
         return [
             DrawnHit(plane, centres[plane], track.hit_likelihood)

@@ -14,7 +14,7 @@ from trackfit._version import __version__
 from trackfit.analysis.comparison import units
 from trackfit.analysis.comparison.comparison import Comparison
 from trackfit.analysis.comparison.scan import CONVENTIONAL
-from trackfit.analysis.comparison.tables import footnotes, overview
+from trackfit.analysis.comparison.tables import earlier_notes, footnotes, overview
 from trackfit.common.console import progress_bar
 from trackfit.common.errors import InputError
 from trackfit.common.types import PathLike
@@ -28,10 +28,11 @@ _STYLE = {"font.size": 10, "svg.hashsalt": "trackfit", "axes.edgecolor": "#77777
 
 
 def write_report(comparison: Comparison, output: PathLike, progress: bool = False) -> None:
+    """Draw every plot, and write the page. It appears only when it is complete."""
     summary, verdict = comparison.summary, comparison.summary["verdict"]
     sections = sections_of(comparison)
     gains = Section("", "")
-    if verdict["conventional_gain_rms"]:
+    if verdict["conventional_gain_width68"]:
         height = 1.0 + 0.22 * len(summary["methods"])
         gains.plots.append(Plot("Gain of each method", comparison.plot_gains, max(height, 2.0)))
     _draw_all([gains, *sections], progress)
@@ -45,6 +46,7 @@ def write_report(comparison: Comparison, output: PathLike, progress: bool = Fals
         overview=overview(summary),
         verdict=verdict,
         beats_baseline=estimator_of(verdict["method"] or "") not in CONVENTIONAL,
+        notes=earlier_notes(summary),
         gains=gains,
         sections=sections,
         footnotes=list(footnotes(summary)),
@@ -56,6 +58,7 @@ def write_report(comparison: Comparison, output: PathLike, progress: bool = Fals
 
 
 def _draw_all(sections: list[Section], progress: bool) -> None:
+    """Give each plot its image. One that the file has no data for is dropped, with the reason."""
     total = sum(len(section.plots) for section in sections)
     with (
         progress_bar("drawing", total, progress) as advance,
@@ -68,12 +71,13 @@ def _draw_all(sections: list[Section], progress: bool) -> None:
                 try:
                     plot.image = _image(plot)
                 except InputError as error:
-                    section.notes.append(str(error))
+                    section.not_drawn.append(str(error))
                 advance(1)
             section.plots = [plot for plot in section.plots if plot.image]
 
 
 def _image(plot: Plot) -> str:
+    """The plot as SVG in a data URL."""
     figure = Figure((4.0, plot.height), layout="tight")
     plot.draw(ax=figure.subplots())
     stream = io.BytesIO()

@@ -1,7 +1,7 @@
 """The look that all plots share. It is set on each axes, and leaves matplotlib's defaults alone."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from trackfit.common.tables import printable
 from trackfit.io.tracks_reader import estimator_of
@@ -11,18 +11,20 @@ if TYPE_CHECKING:
 
 INK = "#333333"
 FAINT = "#dddddd"
+BLUE, RED = "#0072b2", "#d55e00"
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = {
     "ls": "#555555",
-    "robust": "#d55e00",
+    "robust": RED,
     "wls": "#e69f00",
     "ml": "#009e73",
-    "mean": "#0072b2",
+    "mean": BLUE,
 }
 _SPARE_COLOURS = ("#cc79a7", "#56b4e9", "#8c6d31", "#7b52ab", "#000000")
 
 
 def prepare(ax: "Axes | None", x_label: str, y_label: str) -> "Axes":
+    """Label the axes, which are those of a new pyplot figure if none are given."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -49,12 +51,14 @@ def colours(methods: Iterable[str]) -> dict[str, str]:
     return chosen
 
 
-def legend(ax: "Axes", above: bool = False) -> None:
-    """In the upper right corner, or in a row above it where the data may be anywhere."""
+def legend(
+    ax: "Axes", above: bool = False, corner: Literal["upper right", "lower right"] = "upper right"
+) -> None:
+    """In a corner, or in a row above the plot where the data may be anywhere."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(
-            loc="lower right" if above else "upper right",
-            bbox_to_anchor=(1, 1),
+            loc="lower right" if above else corner,
+            bbox_to_anchor=(1, 1) if above else None,
             ncols=3 if above else 1,
             frameon=False,
             fontsize="small",
@@ -66,6 +70,7 @@ def legend(ax: "Axes", above: bool = False) -> None:
 
 
 def say_empty(ax: "Axes", text: str = "nothing to show") -> "Axes":
+    """Write in the middle of the axes why they are empty."""
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=INK)
     ax.set(xticks=[], yticks=[])
     return ax

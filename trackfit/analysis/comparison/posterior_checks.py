@@ -1,0 +1,76 @@
+"""The checks that the posterior of `mean` must pass before it may stand in for the truth."""
+
+import numpy as np
+
+from trackfit.common.statistics import rms
+from trackfit.common.types import Array
+from trackfit.detector import Geometry
+
+from .honesty import judge_errors
+
+MIN_TRACKS = 200  # with a residual; they give a width to 7%
+# Hits are split into classes by their stated error, since the gain of a likelihood comes from
+# telling precise hits from poor ones. The pulls of each class must have an RMS in this range. It is
+# wide, because the classes differ much in their tails.
+HIT_CLASSES = ("most precise", "middle", "least precise")
+CLASS_PULL_RMS = (0.6, 1.4)
+CORE_PULL = 4.0  # a Gaussian has 6·10⁻⁵ beyond it, so a larger pull belongs to the tails
+# In a beam of 120 µrad, where `_phase_correlation` is 0.5, the widths come out 13% too small.
+MAX_PHASE_CORRELATION = 0.2
+_PHASE_TRACKS = 4000  # enough to measure it to 0.01
+
+
+class Withheld(Exception):
+    """Errors without truth cannot be given. The message says why."""
+
+
+def check_pulls(pulls: Array, stated_errors: Array) -> None:
+    """Require honest pulls, on the whole and in each class of hit. Both are (planes, tracks)."""
+    known = np.isfinite(pulls)
+    tracks = int(np.count_nonzero(known.any(axis=0)))
+    if tracks < MIN_TRACKS:
+        raise Withheld(f"{tracks} tracks have a hit to spare, and it takes {MIN_TRACKS}")
+    pulls, stated_errors = pulls[known], stated_errors[known]
+    coverage = float(np.mean(abs(pulls) <= 1))
+    honesty = judge_errors(coverage, tracks, rms(pulls))
+    if not honesty.is_honest:
+        raise Withheld(f"the errors that the likelihood states are {honesty.value}")
+
+    by_error = pulls[np.argsort(stated_errors, kind="stable")]
+    for name, own in zip(HIT_CLASSES, np.array_split(by_error, len(HIT_CLASSES)), strict=True):
+        # A stated error includes the tails, but a few wrong hits must not condemn it.
+        if rms(own) < CLASS_PULL_RMS[0]:
+            raise Withheld(f"the errors of the {name} third of the hits are too large")
+        if rms(own.clip(-CORE_PULL, CORE_PULL)) > CLASS_PULL_RMS[1]:
+            raise Withheld(f"the errors of the {name} third of the hits are too small")
+
+
+def check_beam(geometry: Geometry, impacts: Array) -> None:
+    """Refuse tracks that hit many planes at the same place within a strip.
+
+    A hit's error depends on that place. The planes then share their errors, which move the track
+    and leave no residual. `impacts` is (planes, tracks), with NaN where there is no hit.
+    """
+    step = 1 + impacts.shape[1] // _PHASE_TRACKS
+    if _phase_correlation(impacts[:, ::step] / geometry.pitch[:, None]) > MAX_PHASE_CORRELATION:
+        raise Withheld(
+            "the beam is so parallel, or the planes so close, that they are hit at related places "
+            "within their strips, and share errors that no residual shows"
+        )
+
+
+def _phase_correlation(strips: Array) -> float:
+    """With how many other planes a typical plane shares the place within a strip, in effect.
+
+    For two planes hit at a and b pitches, |mean of exp(2πi·(a − b))|² is 1 if the places are tied
+    to each other, and 0 if they are independent. That is summed over the other planes.
+    """
+    has_hit = np.isfinite(strips)
+    phases = np.where(has_hit, np.exp(2j * np.pi * strips), 0)
+    shared = has_hit.astype(float) @ has_hit.T
+    # If one plane is flipped, it is a + b that stays the same.
+    alike, flipped = abs(phases @ phases.conj().T) ** 2, abs(phases @ phases.T) ** 2
+    # Independent phases leave a squared sum of `shared` by chance.
+    correlation = (np.maximum(alike, flipped) - shared) / shared.clip(1) ** 2
+    np.fill_diagonal(correlation, 0)
+    return float(np.sum(correlation * shared) / max(shared.trace(), 1))

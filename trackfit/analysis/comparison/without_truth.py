@@ -1,0 +1,221 @@
+"""Each method's errors, found without truth.
+
+`mean` gives each track a posterior distribution: what is known of the true track, given its hits.
+If the likelihood is right, a random draw from it is as far from any method's result as the truth
+is, on average. So the draws stand in for the truth, and a method's error is its distance from them.
+
+No likelihood is exactly right, so the residuals are used twice. They must pass the checks in
+`posterior_checks.py`, and they adjust the posterior's centre and its size.
+"""
+
+import math
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+from trackfit.common import statistics
+from trackfit.common.statistics import Gain, finite, finite_mean, ratio, rms, width
+from trackfit.common.types import Array
+from trackfit.estimators.model import TrackModel
+from trackfit.io.tracks_reader import estimator_of
+
+from .posterior_checks import CORE_PULL, Withheld, check_beam, check_pulls
+from .prediction_errors import prediction_errors
+from .scan import EXACT_TRACKS, Scan
+
+MAX_DRAWS = 8  # for each track; more would not make a width more precise than the tracks allow
+WRONG_HIT_PULL = 10.0  # a hit further off is not the track's, and says nothing about its tails
+FAILED_PREDICTION_PULL = 3.0  # a right prediction is so far from 0.3% of the hits
+# 1/σ² of a prior on the rival's weight, 0 ± 0.2. It matters only where the methods hardly differ.
+_PRIOR_INFORMATION = 25.0
+_MOST_EXPLAINED = 0.75  # of a variance; some must remain, since the rival has errors of its own
+
+
+class ErrorsWithoutTruth:
+    """The widths and RMS values of the errors. Methods and parameters are known by their number.
+
+    Attributes:
+        widths: (P, methods): the 68% half-widths.
+        rms, rms_uncertainties: (P, methods): the RMS errors.
+        pointing, pointing_uncertainties: (planes, methods): the same for the RMS error of the
+            position that the other planes predict.
+
+    Raises:
+        Withheld: The posterior is missing, or cannot be trusted.
+    """
+
+    def __init__(self, scan: Scan) -> None:
+        if estimator_of(scan.methods[scan.best]) != "mean":
+            raise Withheld("the file has no `mean` among its methods")
+        if not (scan.geometry and scan.crossings):
+            raise Withheld("the file lacks its detector; fit the events again")
+        self._scan, self._geometry, self._crossings = scan, scan.geometry, scan.crossings
+        self._parameters = scan.sampled.parameters
+        variances = scan.sampled.covariance.diagonal().T.astype(float)
+        self._predictions = scan.sampled.predictions + scan.geometry.offset[:, None, None]
+        if not (np.isfinite(variances).any() and np.isfinite(self._predictions).any()):
+            raise Withheld("the file lacks the `covariance` or `predictions`; fit the events again")
+
+        # A plane under test has no part in the tracks, so its hits say nothing about their errors.
+        self._errors = scan.sampled.residual_errors
+        self._pulls = scan.crossings.residual / self._errors
+        self._pulls[scan.dut] = np.nan
+        check_pulls(self._pulls, self._errors)
+        has_pull = np.isfinite(self._pulls)
+        check_beam(scan.geometry, np.where(has_pull, self._predictions[:, scan.best], np.nan))
+
+        self._stated_pointing = prediction_errors(scan)
+        self._rival, self._rival_weight = self._weigh_rival()
+        self._centres, self._variances = self._recentred(self._parameters, variances)
+        self._stand_ins = self._draw()
+        self.widths = self._for_each(lambda p, method: width(self.errors(p, method)))
+        self.rms, self.rms_uncertainties = self._rms_errors()
+        self.pointing, self.pointing_uncertainties = self._pointing_errors()
+
+    def errors(self, parameter: int, method: int) -> Array:
+        """(draws, tracks): a method's values minus the stand-ins for the truth."""
+        return self._parameters[parameter, method] - self._stand_ins[parameter]
+
+    def _for_each(self, figure: Callable[[int, int], Any]) -> Array:
+        """(P, methods, …): a figure of each parameter and method."""
+        parameters, methods, _ = self._parameters.shape
+        return np.array([[figure(p, m) for m in range(methods)] for p in range(parameters)])
+
+    def _weigh_rival(self) -> tuple[int, float]:
+        """The conventional fit that is nearest to `mean`, and how far the truth lies towards it.
+
+        Where their predictions for a plane differ, the hit shows which was right. The weight is the
+        regression coefficient of the residual of `mean` on that difference: 0 if the likelihood is
+        right, and 1 if the conventional fit is. Without it, `mean` would win by assumption.
+        """
+        best = self._scan.best
+        differences = {
+            row: (self._predictions[:, row] - self._predictions[:, best]) / self._errors
+            for row in self._scan.baselines["conventional_gain"]
+        }
+        distances = {row: width(values) for row, values in differences.items()}
+        if not (known := [row for row in distances if np.isfinite(distances[row])]):
+            return best, 0.0
+        rival = min(known, key=lambda row: distances[row])
+        core = (abs(differences[rival]) < CORE_PULL) & (abs(self._pulls) < CORE_PULL)
+        difference, pulls = differences[rival][core], self._pulls[core]
+        weight = (difference @ pulls) / (difference @ difference + _PRIOR_INFORMATION)
+        return rival, float(np.clip(weight, -1, 1))
+
+    def _recentred(self, values: Array, variances: Array) -> tuple[Array, Array]:
+        """The posterior's (rows, tracks) centres and variances, after the move towards the rival.
+
+        The stated variances are about `mean` itself. The move explains a part of them, and only
+        the rest remains about the new centres.
+        """
+        own = values[:, self._scan.best]
+        limit = CORE_PULL * np.sqrt(variances)  # the weight was measured without outliers
+        difference = np.clip(values[:, self._rival] - own, -limit, limit)
+        move = self._rival_weight * np.nan_to_num(difference)
+        explained = finite_mean(move**2 / variances).clip(max=_MOST_EXPLAINED)
+        return own + move, variances * (1 - explained[:, None])
+
+    def _variance_factor(self, largest_pull: float) -> float:
+        """By how much the pulls, cut off at this size, say that the track's variance is too small.
+
+        A residual's variance is the hit's plus the prediction's, and the pulls cannot tell which of
+        them is understated. Half of the excess is therefore put down to the prediction. A deficit
+        is ignored: it comes from the tails of hits, which the cut removes.
+        """
+        excess = max(rms(self._pulls.clip(-largest_pull, largest_pull)) ** 2 - 1, 0.0)
+        share_of_prediction = np.fmin(self._stated_pointing.share_of_residual, 0.5)
+        return float(1 + excess / 2 / share_of_prediction)
+
+    def _draw(self) -> Array:
+        """(P, draws, tracks): Gaussian stand-ins for the truth."""
+        parameters, tracks = self._variances.shape
+        draws = min(math.ceil(EXACT_TRACKS / tracks), MAX_DRAWS)
+        normal = np.random.default_rng(0).standard_normal((parameters, draws, tracks))
+        sigmas = np.sqrt(self._variances * self._variance_factor(CORE_PULL))
+        return self._centres[:, None] + sigmas[:, None] * normal
+
+    def _squared_errors(self, parameter: int, method: int) -> Array:
+        """Each track's squared error, averaged over its posterior, which needs no draws."""
+        distance = self._parameters[parameter, method] - self._centres[parameter]
+        return distance**2 + self._posterior_variances[parameter]
+
+    def _rms_errors(self) -> Array:
+        """(2, P, methods): the RMS errors, and their uncertainties."""
+        stated = self._variances
+        added_by_pulls = (self._variance_factor(WRONG_HIT_PULL) - 1) * stated
+        # Stated errors hold only the core of a kink that lies before all planes.
+        tails_of_kinks = TrackModel(self._geometry).unstated_variance[:, None]
+        self._posterior_variances = stated + added_by_pulls + tails_of_kinks
+        systematic = finite_mean(added_by_pulls) / 2
+        found = self._for_each(lambda p, m: _root_mean(self._squared_errors(p, m), systematic[p]))
+        return np.moveaxis(found, -1, 0)
+
+    def _pointing_errors(self) -> Array:
+        """(2, planes, methods): the RMS pointing errors, and their uncertainties."""
+        stated, crossings = self._stated_pointing, self._crossings
+        centres, variances = self._recentred(self._predictions, stated.variance[:, None])
+        centres = np.where(self._failed_predictions(), crossings.u, centres)
+        centres[~self._geometry.covers(crossings.u, crossings.v)] = np.nan
+        added_by_pulls = (self._variance_factor(WRONG_HIT_PULL) - 1) * stated.variance
+        variance = variances[:, 0] + added_by_pulls
+        systematic = np.hypot(added_by_pulls / 2, stated.variance_error)
+        found = [
+            [_root_mean((own - centres[plane]) ** 2 + variance[plane], error) for own in methods]
+            for plane, (methods, error) in enumerate(
+                zip(self._predictions, systematic, strict=True)
+            )
+        ]
+        return np.moveaxis(np.array(found), -1, 0)
+
+    def _failed_predictions(self) -> Array:
+        """(planes, tracks): where the hit lies far from the prediction, but on the whole track.
+
+        Two outliers among the other hits can mislead a prediction, while the whole track has one
+        more hit to go by. It is then the better stand-in for the truth.
+        """
+        residual = self._crossings.residual
+        hit = self._predictions[:, self._scan.best] + residual
+        from_track = abs(hit - self._crossings.u)
+        limit = FAILED_PREDICTION_PULL * self._errors
+        return (abs(residual) > limit) & (from_track < np.minimum(limit, abs(residual) / 2))
+
+    def width_gain(
+        self, parameter: int, method: int, baselines: Collection[int]
+    ) -> dict[str, Any] | None:
+        """The gain in 68% width over the best of the baselines, on the tracks of both."""
+        if (baseline := _best(self.widths[parameter], method, baselines)) is None:
+            return None
+        theirs, own = self.errors(parameter, baseline), self.errors(parameter, method)
+        gain = statistics.gain(theirs.ravel(), own.ravel(), "width68")
+        # The draws for one track are not independent tracks.
+        return self._named(Gain(gain.value, gain.error * math.sqrt(len(own))), baseline)
+
+    def rms_gain(
+        self, parameter: int, method: int, baselines: Collection[int]
+    ) -> dict[str, Any] | None:
+        """The same in RMS."""
+        if (baseline := _best(self.rms[parameter], method, baselines)) is None:
+            return None
+        theirs, own = (np.sqrt(self._squared_errors(parameter, row)) for row in (baseline, method))
+        return self._named(statistics.gain(theirs, own, "rms"), baseline)
+
+    def _named(self, gain: Gain, baseline: int) -> dict[str, Any] | None:
+        if math.isnan(gain.value):
+            return None
+        return gain._asdict() | {"baseline": self._scan.methods[baseline]}
+
+
+def _best(errors: Array, method: int, baselines: Collection[int]) -> int | None:
+    """The baseline with the smallest error, or None if its error or the method's is unknown."""
+    known = [row for row in baselines if np.isfinite(errors[row] + errors[method])]
+    return min(known, key=lambda row: errors[row], default=None)
+
+
+def _root_mean(squares: Array, systematic: float) -> tuple[float, float]:
+    """The root of the mean, and its uncertainty. `systematic` is a further one on the mean."""
+    if len(squares := finite(squares)) < 2:
+        return math.nan, math.nan
+    root = math.sqrt(squares.mean())
+    statistical = squares.std(ddof=1) / math.sqrt(len(squares))
+    return root, ratio(math.hypot(statistical, systematic), 2 * root)

@@ -16,7 +16,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def choose(name: str, names: list[str] | tuple[str, ...], complaint: str) -> str:
-    """Find a name in any letter case, or complain and suggest one."""
+    """Find a name in any letter case, or raise `InputError` with the complaint and a suggestion."""
     matches = [known for known in names if known.lower() == name.strip().lower()]
     if not matches:
         raise InputError(f"{complaint} '{name}'; {suggestion(name, names)}")

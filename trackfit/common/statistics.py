@@ -9,7 +9,7 @@ import numpy as np
 from .types import Array
 
 ONE_SIGMA = math.erf(math.sqrt(0.5))  # 68.27%, so that a Gaussian's width is its σ
-PEAK_SHARE = 0.1
+PEAK_SHARE = 0.1  # of the values, from which the height of their peak is read
 
 Measure = Literal["rms", "width68", "peak_height"]
 
@@ -27,6 +27,7 @@ def ratio(numerator: SupportsFloat, denominator: SupportsFloat) -> float:
 
 
 def finite(values: Array) -> Array:
+    """The finite values, as one row of floats."""
     values = np.asarray(values, dtype=float)
     return values[np.isfinite(values)]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Sequence
 
-COLUMNS = 80
+COLUMNS = 80  # of a terminal
 _ASCII = {
     **dict.fromkeys("µμ", "u"),
     **dict.fromkeys("–—−", "-"),
@@ -39,14 +39,19 @@ def table_lines(
         pad = str.ljust if number in left else str.rjust
         columns.append([pad(printable(cell), max(map(len, cells))) for cell in cells])
     first, *others = columns
-    spare = COLUMNS - sum(len(column[0]) for column in columns)
-    gap = " " if len(others) <= spare < 2 * len(others) else "  "
+    room_for_gaps = COLUMNS - sum(len(column[0]) for column in columns)
+    fits_only_narrow_gaps = len(others) <= room_for_gaps < 2 * len(others)
+    gap = " " if fits_only_narrow_gaps else "  "
     blocks = [first]
     for column in others:
-        if blocks[-1] is not first and len(blocks[-1][0] + gap + column[0]) > COLUMNS:
+        is_full = len(blocks[-1][0] + gap + column[0]) > COLUMNS
+        if is_full and blocks[-1] is not first:
             blocks.append(first)
         blocks[-1] = [line + gap + cell for line, cell in zip(blocks[-1], column, strict=True)]
     lines = []
     for header, *body in blocks:
-        lines += [header, *["-" * len(header)] * rule, *body]
+        lines.append(header)
+        if rule:
+            lines.append("-" * len(header))
+        lines += body
     return [line.rstrip() for line in lines]

@@ -22,11 +22,13 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _AS_WESTERN = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
 }
+# Web pages bring spaces of other widths, and characters of no width.
 _PASTED = str.maketrans("\u00a0\u2007\u2009\u202f\u3000", " " * 5, "\u200b\ufeff")
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
 
 def _encoding(head: bytes) -> str:
+    """The encoding of a file that begins with these bytes."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -55,16 +57,16 @@ def tidy(text: str) -> str:
 def decode_text(content: bytes, source: str) -> str:
     """Decode a small file whose words matter, so that no code page is guessed in silence."""
     text = text_stream(io.BytesIO(content)).read()
-    doubtful = [
+    not_utf8 = [
         (number, line)
         for number, line in enumerate(text.split("\n"), 1)
         if _UNDECODED.search(line.partition("#")[0])
     ]
-    for number, line in doubtful:
+    for number, line in not_utf8:
         if _OTHER_SCRIPT.search(line.partition("#")[0]):
             raise InputError(
                 f"{source}: line {number} is in an unknown encoding; save the file as UTF-8"
             )
-    if doubtful:
-        log.warning(f"{source}: line {doubtful[0][0]} is not UTF-8, and was read as Windows-1252")
+    if not_utf8:
+        log.warning(f"{source}: line {not_utf8[0][0]} is not UTF-8, and was read as Windows-1252")
     return tidy(text)

@@ -13,7 +13,7 @@ from trackfit.hits.order import in_canonical_order
 from .events import EventsFile, Rows
 from .plan import Plan
 
-_RUN_SIGNALS = 1 << 22
+_SIGNALS_AT_ONCE = 1 << 22  # of an unsorted file; 16 MB
 
 
 def read_batches(
@@ -35,30 +35,32 @@ def as_hits(rows: Rows) -> Hits:
 def _regroup(
     events: EventsFile, plan: Plan, wanted: Sequence[int], scratch: Path | None
 ) -> Iterator[Rows]:
-    """Read the file once from front to back, and deal its rows out to their batches.
+    """Read the file once from front to back, and sort its rows by batch in a temporary file.
 
     Picking each batch's rows from the file would unpack every compressed chunk for every batch.
     """
     record = np.dtype([(name, c.dtype, c.shape[1:]) for name, c in events.rows(0, 1).items()])
     edges = plan.edges - plan.edges[0]
-    filled = edges[:-1].copy()
-    run = _RUN_SIGNALS // max(events.width, 5)
-    with tempfile.TemporaryFile(dir=scratch) as spill:
-        for start in range(0, len(events), run):
-            for batch, records in _deal(events.rows(start, start + run), plan, wanted, record):
-                spill.seek(int(filled[batch]) * record.itemsize)
-                spill.write(records.tobytes())
+    filled = edges[:-1].copy()  # for each batch, the place of its next row in the temporary file
+    rows_at_once = _SIGNALS_AT_ONCE // max(events.width, 5)  # a narrow hit has other columns too
+    with tempfile.TemporaryFile(dir=scratch) as temporary:
+        for start in range(0, len(events), rows_at_once):
+            rows = events.rows(start, start + rows_at_once)
+            for batch, records in _split_by_batch(rows, plan, wanted, record):
+                temporary.seek(int(filled[batch]) * record.itemsize)
+                temporary.write(records.tobytes())
                 filled[batch] += len(records)
         for batch in wanted:
-            spill.seek(int(edges[batch]) * record.itemsize)
+            temporary.seek(int(edges[batch]) * record.itemsize)
             size = int(edges[batch + 1] - edges[batch])
-            records = np.frombuffer(spill.read(size * record.itemsize), record)
+            records = np.frombuffer(temporary.read(size * record.itemsize), record)
             yield {name: records[name].copy() for name in record.names or ()}
 
 
-def _deal(
+def _split_by_batch(
     rows: Rows, plan: Plan, wanted: Sequence[int], record: np.dtype
 ) -> Iterator[tuple[int, Array]]:
+    """Each wanted batch that has some of these rows, and those rows as records."""
     order = np.argsort(rows["event"])  # which also spares each batch most of its sorting
     event = rows["event"][order]
     batches = plan.batch_of(event)

@@ -42,7 +42,9 @@ class EventsFile:
                     "/hits/signal; 'trackfit import' converts raw data"
                 )
             self.form, names = find_form(found, "/hits/")
-        self.columns = {n: Column(file, f"/hits/{n}") for n in names + ["particle"] * truth}
+        if truth:
+            names = [*names, "particle"]
+        self.columns = {name: Column(file, f"/hits/{name}") for name in names}
         source_files(file, [c.name for c in self.columns.values() if c.is_elsewhere])
         with self._named():
             if not any(map(len, self.columns.values())):
@@ -54,6 +56,7 @@ class EventsFile:
 
     @contextmanager
     def _named(self) -> Iterator[None]:
+        """Put the file's name before the message of an `InputError`."""
         try:
             yield
         except InputError as error:
@@ -85,6 +88,7 @@ def is_events_file(file: h5py.File) -> bool:
 
 
 def _check_format(file: h5py.File) -> None:
+    """Refuse a tracks file, or an events file of a later version."""
     kind, version = text_attribute(file, "format"), text_attribute(file, "version")
     if kind == "trackfit-tracks":
         raise InputError(f"{file.filename}: this is a tracks file; give the events file instead")

@@ -13,9 +13,9 @@ from trackfit.detector.models import Form
 
 from .events import EventsFile
 
-MAX_HITS_PER_EVENT = 1_000_000
-_MAX_BATCH_SIGNALS = 1_000_000
-_BLOCK = 1 << 17
+MAX_HITS_PER_EVENT = 1_000_000  # an event is never split, so this bounds the memory
+_MAX_BATCH_SIGNALS = 1_000_000  # makes the batches of very wide hits shorter
+_BLOCK = 1 << 17  # rows that are read at once
 
 
 class EventRange(NamedTuple):
@@ -78,7 +78,7 @@ class Plan:
 
 
 class _OutOfOrderError(Exception):
-    pass
+    """The rows are not sorted by event."""
 
 
 def plan_batches(events: EventsFile, batch_hits: int, event_range: EventRange = ALL_EVENTS) -> Plan:
@@ -86,7 +86,7 @@ def plan_batches(events: EventsFile, batch_hits: int, event_range: EventRange = 
     batch_hits = min(batch_hits, _MAX_BATCH_SIGNALS // events.width)
     starts = range(0, len(events), _BLOCK)
     for start in starts:
-        events.read("plane", start, start + _BLOCK)
+        events.read("plane", start, start + _BLOCK)  # reading checks the values
     try:
         blocks = (events.read("event", start, start + _BLOCK) for start in starts)
         return _cut(events, blocks, batch_hits, event_range, in_order=True)
@@ -110,8 +110,9 @@ def check_together(plans: Collection[Plan]) -> None:
             )
     if not any(plan.events for plan in plans):
         low, high = min(plan.span[0] for plan in plans), max(plan.span[1] for plan in plans)
+        files = f"{first.path} and the other inputs" if others else first.path
         raise InputError(
-            f"{first.path}{' and the other inputs' * bool(others)}: --events {first.event_range} "
+            f"{files}: --events {first.event_range} "
             f"selects no event; the event numbers run from {low} to {high}"
         )
 
@@ -119,8 +120,11 @@ def check_together(plans: Collection[Plan]) -> None:
 def _cut(
     events: EventsFile, blocks: Iterable[Array], batch_hits: int, wanted: EventRange, in_order: bool
 ) -> Plan:
+    """The plan, from all event numbers in rising order, which come in blocks."""
     first_event, edges, ends = [], [], []
-    count = next_cut = stop = 0
+    count = 0  # of the wanted events
+    next_cut = 0  # the first event that begins at or after this row starts a batch
+    stop = 0  # the row after the last wanted event
     for block, offset, starts in _event_starts(events.path, blocks):
         ends += [int(block[0]), int(block[-1])]
         stop += len(block) if wanted.end is None else int(np.sum(block < wanted.end))
@@ -130,8 +134,16 @@ def _cut(
             first_event.append(block[starts[at]])
             edges.append(offset + int(starts[at]))
             next_cut = edges[-1] + batch_hits
-    cuts = np.array(first_event), np.array([*edges, stop])
-    return Plan(events.path, events.form, wanted, (ends[0], ends[-1]), in_order, count, *cuts)
+    return Plan(
+        path=events.path,
+        form=events.form,
+        event_range=wanted,
+        span=(ends[0], ends[-1]),
+        in_order=in_order,
+        events=count,
+        first_event=np.array(first_event),
+        edges=np.array([*edges, stop]),
+    )
 
 
 def _event_starts(path: str, blocks: Iterable[Array]) -> Iterator[tuple[Array, int, Array]]:
@@ -142,7 +154,8 @@ def _event_starts(path: str, blocks: Iterable[Array]) -> Iterator[tuple[Array, i
             raise _OutOfOrderError
         starts = np.flatnonzero(np.concatenate([[block[0] != last_event], block[1:] != block[:-1]]))
         # The limit exceeds a block, so only an event that continues from the last can pass it.
-        if offset + (starts[0] if len(starts) else len(block)) - last_start > MAX_HITS_PER_EVENT:
+        continued_to = offset + (starts[0] if len(starts) else len(block))
+        if continued_to - last_start > MAX_HITS_PER_EVENT:
             raise InputError(
                 f"{path}: event {last_event} has more than {MAX_HITS_PER_EVENT:,} hits, "
                 "which is the limit; check /hits/event"

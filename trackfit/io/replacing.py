@@ -23,18 +23,18 @@ MAY_REPLACE = {
     "exported tracks": ("exported tracks",),
 }
 _FOREIGN = "other data"
-_END_BYTES = 1 << 16
-_REPLACEABLE = re.compile(
-    rb"\A\Z"
-    rb"|\A# [A-Z][^\n]* by trackfit \d"  # a detector file
-    rb"|\A\s*<!DOCTYPE html>.*: trackfit report</title>"
-    rb"|\A(\x89PNG|%PDF|%!PS|<\?xml|\xff\xd8|II\*|MM\0|RIFF).*"
-    + PLOT_MARK.encode()
-    +
-    # The plots of version 1.0 have no mark, but a PNG shows matplotlib and their 130 dpi.
-    rb"|\A\x89PNG.*Software\0Matplotlib.*pHYs\0\0\x13\xfe",
-    re.DOTALL,
-)
+_END_BYTES = 1 << 16  # of a file's start and of its end, where any format keeps its metadata
+_IMAGE_START = rb"\A(\x89PNG|%PDF|%!PS|<\?xml|\xff\xd8|II\*|MM\0|RIFF)"
+_REPLACEABLE_KINDS = {
+    "empty": rb"\A\Z",
+    "detector file": rb"\A# [A-Z][^\n]* by trackfit \d",
+    "report": rb"\A\s*<!DOCTYPE html>.*: trackfit report</title>",
+    "plot": _IMAGE_START + rb".*" + PLOT_MARK.encode(),
+    # These have no mark, but a PNG names matplotlib, and their resolution of 130 dpi.
+    "plot of version 1.0": rb"\A\x89PNG.*Software\0Matplotlib.*pHYs\0\0\x13\xfe",
+}
+_REPLACEABLE = re.compile(b"|".join(_REPLACEABLE_KINDS.values()), re.DOTALL)
+# The first column names of an exported table.
 _EXPORTED = re.compile(rf"event,(file,)?(hit_\d+,)*(\w*)status,\3({'|'.join(PARAMETERS)})\b")
 
 
@@ -75,6 +75,7 @@ def kind_of_data(path: Path) -> str | None:
 
 
 def _kind_of_table(names: str) -> str:
+    """The kind of a table with these column names, which are joined by commas."""
     return "exported tracks" if _EXPORTED.match(names) else _FOREIGN
 
 
@@ -94,6 +95,7 @@ def _column_names(stream: IO[bytes], head: bytes) -> str:
 
 
 def _kind_of_hdf5(path: Path) -> str | None:
+    """As `kind_of_data`, for an HDF5 file."""
     with open_hdf5(path) as file, reading(path, "its contents"):
         if text_attribute(file, "format") == "trackfit-tracks":
             return "tracks"

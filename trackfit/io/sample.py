@@ -15,7 +15,7 @@ from .events import Rows, open_events
 from .plan import EventRangeLike, Plan, check_together, parse_event_range, plan_batches
 
 _PIECES = 200  # a random sample is made of about this many runs of consecutive events
-_SMALLEST_PIECE = 200
+_SMALLEST_PIECE = 200  # hits; shorter runs would be slow to read
 # What stands for a column, a strip or a Gaussian that one file has and another lacks.
 _UNKNOWN = dict.fromkeys(("signal", "error", "size", "charge"), np.nan)
 _UNKNOWN |= {"cluster": -1, "weight": 0, "mean": 0, "sigma": 1}
@@ -62,6 +62,7 @@ def choose_batches(
 
 
 def read_part(plan: Plan, batches: Sequence[int], detector: Detector) -> Rows:
+    """The rows of some batches of one file."""
     with open_events(plan.path, len(detector.plane)) as events:
         return _concatenate(list(read_batches(events, plan, batches)))
 
@@ -73,21 +74,27 @@ def join_parts(parts: Sequence[Rows], detector: Detector) -> Hits:
     names = {name for part in parts for name in part}
     width = max(math.prod(column.shape[1:]) for part in parts for column in part.values())
     sensor_noise = np.array([detector.sensor[p.sensor].noise for p in detector.plane])
-    alike, events = [], 0
+    alike, first_event = [], 0
     for part in parts:
-        rows = part | {"event": events + np.unique(part["event"], return_inverse=True)[1]}
-        events = rows["event"][-1] + 1
+        _, event_index = np.unique(part["event"], return_inverse=True)
+        rows = part | {"event": first_event + event_index}
+        first_event = rows["event"][-1] + 1
         unknown = _UNKNOWN | {"noise": sensor_noise[part["plane"], None]}
         for name in names & unknown.keys():
-            shape = (len(part["event"]), width if name in WIDE else 1)
-            filled: Array = np.full(shape, unknown[name], HIT_TYPES[name])
-            if name in part:
-                values = part[name].reshape(len(filled), -1)
-                margin = (shape[1] - values.shape[1]) // 2
-                filled[:, margin : margin + values.shape[1]] = values
-            rows[name] = filled if name in WIDE else filled[:, 0]
+            rows[name] = _padded_column(part, name, width, unknown[name])
         alike.append(rows)
     return as_hits(_concatenate(alike))
+
+
+def _padded_column(part: Rows, name: str, width: int, unknown: Array | float) -> Array:
+    """A column at the common width, with `unknown` on both sides, or throughout if it is absent."""
+    shape = (len(part["event"]), width if name in WIDE else 1)
+    padded: Array = np.full(shape, unknown, HIT_TYPES[name])
+    if name in part:
+        values = part[name].reshape(len(padded), -1)
+        margin = (shape[1] - values.shape[1]) // 2
+        padded[:, margin : margin + values.shape[1]] = values
+    return padded if name in WIDE else padded[:, 0]
 
 
 def _concatenate(parts: Sequence[Rows]) -> Rows:

@@ -62,6 +62,7 @@ def lay_out(
 
 
 def _reserve(file: h5py.File, name: str, example: Array, tracks: int) -> int:
+    """Make room for a column without writing it, and return where in the file it begins."""
     creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     creation.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
@@ -78,7 +79,8 @@ class _Recorder(io.RawIOBase):
         self.size = self._position = 0
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self.size)[whence]
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self.size}
+        self._position = origins[whence] + offset
         return self._position
 
     def truncate(self, size: int | None = None) -> int:
@@ -93,6 +95,7 @@ class _Recorder(io.RawIOBase):
         return len(piece)
 
     def readinto(self, buffer: Any) -> int:
+        """Read what was written at this place, with zeros where nothing was."""
         start, content = self._position, bytearray(len(buffer))
         for offset, piece in self.pieces:
             low, high = max(offset, start), min(offset + len(piece), start + len(content))

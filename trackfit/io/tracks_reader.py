@@ -19,8 +19,9 @@ from trackfit.tables.hdf5_sources import source_files
 
 from .notes import stored_notes
 
-BATCH_ROWS = 2**16
-BATCH_VALUES = 2**22  # rows × methods × planes
+BATCH_ROWS = 2**16  # at most; more would be no faster
+BATCH_VALUES = 2**22  # rows × methods × planes, at most, which bounds the memory
+_FEWEST_BATCH_ROWS = 1024
 ESTIMATORS = ("ls", "robust", "wls", "ml", "mean")
 
 
@@ -29,6 +30,7 @@ def _text(value: Any) -> str:
 
 
 def estimator_of(method: str) -> str:
+    """The estimator in a method's name, such as "ls" in "ls-cog2"."""
     return method.strip().lower().partition("-")[0]
 
 
@@ -41,7 +43,12 @@ def open_tracks(path: PathLike) -> Iterator["TracksFile"]:
 
 
 class TracksFile:
-    """Only `/event` and each method's `parameters` and `status` must be there."""
+    """An open tracks file. Only `/event` and each method's `parameters` and `status` are required.
+
+    Attributes:
+        datasets: Those that are there, by their path, with their shapes checked.
+        truth: The names of the columns of `/truth`.
+    """
 
     def __init__(self, file: h5py.File, path: str) -> None:
         self.file, self.path = file, path
@@ -99,6 +106,8 @@ class TracksFile:
         return found
 
     def _methods(self) -> list[str]:
+        """The names of the methods, from the simplest estimator to the best, then any others."""
+
         def rank(method: str) -> tuple[int, str, str]:
             estimator = estimator_of(method)
             return (*ESTIMATORS, estimator).index(estimator), estimator, method
@@ -106,6 +115,7 @@ class TracksFile:
         return sorted(self.file["fits"], key=rank)
 
     def _names(self, method: str) -> tuple[str, ...]:
+        """The names of one method's parameters."""
         name = f"fits/{method}/parameters"
         _, count = self._register(name, (self.tracks, None), required=True)
         names = tuple(map(_text, np.ravel(self.file[name].attrs.get("names", []))))
@@ -123,6 +133,7 @@ class TracksFile:
             return None
 
     def _planes(self) -> int:
+        """The number of planes: that of the detector, or else that of any dataset by plane."""
         if self.detector:
             return len(self.detector.plane)
         names = ["hits", *(f"fits/{method}/residuals" for method in self.methods)]
@@ -130,12 +141,14 @@ class TracksFile:
         return next((shape[1] for shape in shapes if shape), 0)
 
     def _listed_planes(self, name: str) -> list[int]:
+        """The planes in `/dut` or `/reference`."""
         planes = self.read(name).astype(int).tolist() if self._register(name, (None,)) else []
         if outside := [plane for plane in planes if not 0 <= plane < self.planes]:
             raise self._fault(f"/{name} names plane {outside[0]}, which the detector lacks")
         return planes
 
     def _register_fit(self, method: str) -> None:
+        """Check the shapes of one method's datasets."""
         if (names := self._names(method)) != self.names:
             raise self._fault(f"/fits/{method} has the parameters {names}, not {self.names}")
         shapes = {
@@ -175,12 +188,13 @@ class TracksFile:
     def batches(self) -> Iterator[slice]:
         """At least one range of rows, so that an empty file still has its columns."""
         step = BATCH_ROWS
-        while step > 1024 and step * len(self.methods) * self.planes > BATCH_VALUES:
+        while step > _FEWEST_BATCH_ROWS and step * len(self.methods) * self.planes > BATCH_VALUES:
             step //= 2
         for start in range(0, max(self.tracks, 1), step):
             yield slice(start, min(start + step, self.tracks))
 
     def read(self, name: str, rows: slice = slice(None)) -> Array:
+        """Rows of a dataset, in the machine's byte order."""
         with reading(self.path, f"/{name}"):
             values = self.datasets[name][rows]
         if values.dtype.kind == "f" and values.dtype.itemsize not in (4, 8):

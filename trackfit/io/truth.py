@@ -15,8 +15,8 @@ from trackfit.tables.hdf5_sources import source_files
 from .events import EventsFile, Rows
 from .hdf5 import Column, is_numeric
 
-_NO_HIT = -2
-_BLOCK = 1 << 12
+_NO_HIT = -2  # in place of a particle; -1 is a hit that no particle made
+_BLOCK = 1 << 12  # rows of /truth, of which only the first event number is kept in memory
 
 
 @dataclass(frozen=True)
@@ -64,12 +64,18 @@ class TruthReader:
             raise InputError(f"{self.path}: /truth needs /truth/event or /hits/particle")
 
     def read(self, rows: Rows) -> BatchTruth | None:
+        """The particles of one batch of hits, or None if the file has no truth."""
         if not self.columns:
             return None
-        particle = self._of_events(rows["event"]) if self.by_event else self._of_hits(rows)
+        particle = (
+            self._particles_of_events(rows["event"])
+            if self.by_event
+            else self._particles_of_hits(rows)
+        )
         known = particle >= 0
         stop = int(particle.max()) + 1
         start = int(particle.min(where=known, initial=stop))
+        # As a rule, a batch's particles are neighbours in /truth, and that stretch alone is read.
         if stop - start <= 4 * len(particle) + _BLOCK:
             columns = {k: c.read(start, stop, np.float64) for k, c in self.columns.items()}
             return BatchTruth(np.maximum(particle - start, -1), columns, self.by_event)
@@ -77,7 +83,8 @@ class TruthReader:
         columns = {name: values[needed] for name, values in self._whole_columns.items()}
         return BatchTruth(np.where(known, index, -1), columns, self.by_event)
 
-    def _of_hits(self, rows: Rows) -> Array:
+    def _particles_of_hits(self, rows: Rows) -> Array:
+        """For each hit, the row of its particle, or else -1."""
         last = int(np.argmax(rows["particle"]))
         if rows["particle"][last] >= self._length:
             raise InputError(
@@ -86,12 +93,13 @@ class TruthReader:
             )
         return np.maximum(rows["particle"], -1)
 
-    def _of_events(self, event: Array) -> Array:
+    def _particles_of_events(self, event: Array) -> Array:
         """For each hit, the row of its event's only particle, or else -1."""
         starts = np.flatnonzero(np.append(True, event[1:] != event[:-1]))
         wanted = event[starts]
         numbers, rows = self._events_between(wanted[0], wanted[-1])
         first = np.searchsorted(numbers, wanted)
+        # The padding lets `first` and `first + 1` point past the end.
         numbers, rows = np.append(numbers, [-1, -1]), np.append(rows, -1)
         alone = (numbers[first] == wanted) & (numbers[first + 1] != wanted)
         return np.repeat(np.where(alone, rows[first], -1), np.diff(starts, append=len(event)))
@@ -120,6 +128,7 @@ class TruthReader:
 
     @cached_property
     def _index(self) -> tuple[Array, Array]:
+        """All event numbers of the truth in rising order, and their rows."""
         numbers = self.columns["event"].read(0, self._length, np.int64)
         rows = np.argsort(numbers)
         return numbers[rows], rows
@@ -143,4 +152,6 @@ def _truth_columns(events: EventsFile) -> dict[str, Column]:
     for name in known:
         if columns[name].shape != shape:
             raise columns[name].fault(f"has shape {columns[name].shape}, but must be {shape}")
-    return {name: column for name, column in columns.items() if column.shape == shape != (0,)}
+    if shape == (0,):
+        return {}
+    return {name: column for name, column in columns.items() if column.shape == shape}

@@ -66,6 +66,7 @@ class EventsWriter:
 
     @_plain_errors()
     def _append(self, name: str, values: Array) -> None:
+        """Lengthen a dataset by these rows. The first call creates it."""
         if name not in self._file:
             row = values.shape[1:]
             chunks = (int(np.clip(len(values), *_CHUNK_ROWS)), *row)

@@ -28,6 +28,7 @@ class Distribution:
 
     @property
     def deviation(self) -> float:
+        """The standard deviation, which unlike the RMS is taken about the mean."""
         return math.sqrt(max(self.rms * self.rms - self.mean * self.mean, 0.0))
 
     @property
@@ -39,6 +40,7 @@ class Distribution:
         raise NotImplementedError
 
     def width(self, share: float) -> float:
+        """The half-width of the interval about the median that holds this share of the values."""
         raise NotImplementedError
 
     @cached_property
@@ -67,7 +69,7 @@ class Binned(Distribution):
     """Exact moments, and bins no wider than 1/128 of their distance from `centre`."""
 
     def __init__(self, centre: float) -> None:
-        from . import binning
+        from . import binning  # only a large file needs its compiled code
 
         self._binning = binning
         self.centre = centre
@@ -92,6 +94,7 @@ class Binned(Distribution):
         return rest
 
     def _cumulative(self) -> tuple[Array, Array]:
+        """The edges of the filled bins, and the share of the values below each edge."""
         filled = np.flatnonzero(self.counts)
         start, stop = filled[0], filled[-1] + 1
         below = np.concatenate([[0], np.cumsum(self.counts[start:stop])])
@@ -109,6 +112,7 @@ class Binned(Distribution):
             return math.nan
         edges, below = self._cumulative()
         median = np.interp(0.5, below, edges)
-        reach = np.sort(np.append(np.abs(edges - median), 0.0))
-        held = np.interp(median + reach, edges, below) - np.interp(median - reach, edges, below)
-        return float(np.interp(share, held, reach))
+        half_widths = np.sort(np.append(np.abs(edges - median), 0.0))
+        below_upper_end = np.interp(median + half_widths, edges, below)
+        below_lower_end = np.interp(median - half_widths, edges, below)
+        return float(np.interp(share, below_upper_end - below_lower_end, half_widths))

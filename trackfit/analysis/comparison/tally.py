@@ -27,7 +27,8 @@ class Tally:
         self._kept: list[Array] = []
         self._whole: dict[int, Distribution] = {}
         self._binned: dict[int, Binned] = {}
-        # At (a, b): the values of a on tracks where b has none. Few, as a rule.
+        # A gain compares two methods on the tracks that both fitted. So under (a, b), this keeps
+        # the values of method a on the few tracks where b has none, to be taken away later.
         self._unpaired: dict[tuple[int, int], Binned] = {}
 
     def add(self, values: Array, sampled: Array | None) -> None:
@@ -37,16 +38,18 @@ class Tally:
             return
         for method, own in enumerate(values):
             if method not in self._binned:
-                if not (first := Exact(own)).count:
+                first = Exact(own)  # the first values say where the bins should be finest
+                if not first.count:
                     continue
                 self._binned[method] = Binned(first.median)
             self._binned[method].add(own)
         if self._baselines:
             present = np.isfinite(values)
-            disputed = np.flatnonzero(present.any(axis=0) & ~present.all(axis=0))
-            self._add_unpaired(values[:, disputed], present[:, disputed])
+            in_some_only = np.flatnonzero(present.any(axis=0) & ~present.all(axis=0))
+            self._add_unpaired(values[:, in_some_only], present[:, in_some_only])
 
     def _add_unpaired(self, values: Array, present: Array) -> None:
+        """Count the values that one method has and another lacks, if either is a baseline."""
         alone = present[:, None, :] & ~present[None, :, :]
         for first, second in np.argwhere(alone.any(axis=2)).tolist():
             if first in self._baselines or second in self._baselines:
@@ -77,26 +80,28 @@ class Tally:
     def gains(
         self, method: int, measure: Literal["rms", "width68"], rivals: Iterable[Sequence[int]]
     ) -> Iterator[tuple[Gain, int] | None]:
-        """For each list of baselines, the gain over the hardest on the same tracks, and its row."""
-        pairs = {b: (self._shared(b, method), self._shared(method, b)) for b in self._baselines}
-        values = {b: ratio(*(getattr(d, measure) for d in pair)) for b, pair in pairs.items()}
+        """For each list of baselines, the gain over the best of them, and that one's row."""
+        tracks, gains = {}, {}  # by baseline
+        for baseline in self._baselines:
+            theirs, own = self._shared(baseline, method), self._shared(method, baseline)
+            tracks[baseline] = own.count
+            gains[baseline] = ratio(getattr(theirs, measure), getattr(own, measure))
 
         @cache
-        def over(baseline: int) -> tuple[Gain, int]:
+        def with_error(baseline: int) -> Gain:
+            """The relative error is measured on the sample, and scaled to the whole file."""
             sampled = statistics.gain(self.sample[baseline], self.sample[method], measure)
             in_sample = np.isfinite(self.sample[[baseline, method]]).all(axis=0).sum()
-            error = sampled.error / sampled.value * math.sqrt(in_sample / pairs[baseline][1].count)
-            return Gain(values[baseline], values[baseline] * error), baseline
+            error = sampled.error / sampled.value * math.sqrt(in_sample / tracks[baseline])
+            return Gain(gains[baseline], gains[baseline] * error)
 
         for baselines in rivals:
-            most = max((pairs[b][1].count for b in baselines), default=0)
+            most = max((tracks[baseline] for baseline in baselines), default=0)
             # A baseline that failed on most of these tracks would be the best by chance alone.
-            fair = [
-                (values[b], b != method, b)
-                for b in baselines
-                if 2 * pairs[b][1].count >= most > 0 and 0 < values[b] < math.inf
-            ]
-            yield over(min(fair)[2]) if fair else None
+            fair = [b for b in baselines if 2 * tracks[b] >= most > 0 and 0 < gains[b] < math.inf]
+            # In a tie, a conventional fit is measured against itself.
+            best = min(fair, key=lambda b: (gains[b], b != method, b), default=None)
+            yield None if best is None else (with_error(best), best)
 
 
 class Errors:
@@ -121,5 +126,5 @@ class Errors:
 
 
 def count_rows(flags: Array) -> Array:
-    """The true values in each row. Several times faster than a sum along an axis."""
+    """The number of true values in each row. Several times faster than a sum along an axis."""
     return np.array([np.count_nonzero(row) for row in flags], dtype=np.int64)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# Where an algorithm switches from one set of strips to another, and so hardly ever puts a hit.
 _GAPS = {
     "cog2": (0.0,),
     "cog3": (-0.5, 0.5),
@@ -22,6 +23,8 @@ _GAPS = {
     "cog4": (0.0,),
 }
 _CURVE, _DRAWS, _GAP = "#0072b2", "#cccccc", "#d55e00"
+_LEAST_STEPS = 24  # across the peak, in the default table
+_NEAR_GAP = 4  # widths of the peak; a gap within so many is shown
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Curve:
         return columns
 
     def _drawn_below(self, x: Array) -> Array:
+        """The share of the Monte Carlo draws below each x."""
         return np.searchsorted(self.draws, x) / len(self.draws)
 
     def figure(self) -> "Figure":
@@ -101,19 +105,20 @@ class Curve:
 def default_positions(distribution: Distribution) -> Array:
     """Some 20 to 60 round numbers across the peak."""
     low, high = _span(distribution)
-    decade = 10 ** np.floor(np.log10((high - low) / 24))
-    step = decade * max(m for m in (1, 2, 5) if m * decade <= (high - low) / 23.9)
+    decade = 10 ** np.floor(np.log10((high - low) / _LEAST_STEPS))
+    longest = (high - low) / (_LEAST_STEPS - 0.1)  # a little slack against rounding
+    step = decade * max(factor for factor in (1, 2, 5) if factor * decade <= longest)
     steps = np.arange(np.floor(low / step), np.ceil(high / step) + 1)
-    return np.round(steps * step, 1 - int(np.log10(decade))) + 0.0
+    return np.round(steps * step, 1 - int(np.log10(decade))) + 0.0  # adding 0 turns -0 into 0
 
 
 def _span(distribution: Distribution) -> tuple[float, float]:
     """The range of the peak, short of the far tails, widened to take in a gap nearby."""
     first, lower, upper, last = distribution.ppf([0.001, 0.1, 0.9, 0.999])
     low, high = max(first, lower - (upper - lower)), min(last, upper + (upper - lower))
-    distance = {abs(gap - (low + high) / 2): gap for gap in _gaps(distribution)}
-    if distance and min(distance) < 4 * (high - low):
-        gap = distance[min(distance)]
+    gap_by_distance = {abs(gap - (low + high) / 2): gap for gap in _gaps(distribution)}
+    if gap_by_distance and min(gap_by_distance) < _NEAR_GAP * (high - low):
+        gap = gap_by_distance[min(gap_by_distance)]
         low, high = min(low, gap), max(high, gap)
     margin = 0.15 * (high - low)
     return low - margin, high + margin

@@ -14,8 +14,8 @@ from trackfit.common.types import Array, PathLike
 
 from .curve import Curve, default_positions
 
-MAX_DRAWS = 20_000_000
-_DRAWS_AT_ONCE = 500_000
+MAX_DRAWS = 20_000_000  # all are kept, which takes 160 MB
+_DRAWS_AT_ONCE = 500_000  # bounds the memory for their strips
 
 
 def pdf(
@@ -76,6 +76,7 @@ def pdf(
 
 
 def _numbers(given: ArrayLike, name: str) -> Array:
+    """A list of finite numbers, from numbers or from text. `name` is for messages."""
     if isinstance(given, str):
         text = given.replace("−", "-").strip(" \t\n[](),")
         if "," in text and ";" in text:
@@ -114,6 +115,7 @@ def _shaped(rms: Array, shape: str | Mapping[str, object] | None) -> Noise:
 
 
 def _sorted_draws(distribution: Distribution, count: int, seed: int) -> Array:
+    """So many Monte Carlo positions, in rising order."""
     rng, draws = np.random.default_rng(seed), np.empty(count)
     for start in range(0, count, _DRAWS_AT_ONCE):
         part = draws[start : start + _DRAWS_AT_ONCE]

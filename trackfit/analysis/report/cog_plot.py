@@ -10,21 +10,26 @@ from pdfs._spectrum import MIN_CHARGE
 from trackfit.common.types import Array
 from trackfit.detector import Sensor
 
-from .style import INK, legend, prepare, say_empty
+from .style import INK, RED, legend, prepare, say_empty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ALGORITHMS = ("cog2", "cog3", "cog4", "cog5")
-_MODEL_COLOUR = "#d55e00"
-_REACH = 0.75  # pitches
-_DRAWS = 60_000
+_REACH = 0.75  # pitches; hardly any COG lies further from its seed
+_DRAWS = 60_000  # three times the stored hits, so that the model is smoother than the data
+_LONGEST_PATH = 30.0  # pitches; bounds the strips that are simulated
+_ALIKE_PATHS = 0.1  # pitches; paths that differ by less need only one prediction
+_TALL_PEAK = 0.3  # of all hits in one bin, which would dwarf the rest on a linear scale
 
 
 def draw_cog(
     ax: "Axes | None", algorithm: str, signals: Array, noise: Array, sensor: Sensor, paths: Array
 ) -> "Axes":
-    """`signals` and `noise` are (hits, 5); `paths` are the tracks' lengths across the strips."""
+    """The histogram of the hits' COG, with the model's.
+
+    `signals` and `noise` are (hits, 5). `paths` are the tracks' lengths across the strips.
+    """
     ax = prepare(ax, f"{algorithm} (pitches from the seed)", "probability density")
     if not len(signals):
         return say_empty(ax, f"no hit has the strips that {algorithm} needs")
@@ -38,10 +43,10 @@ def draw_cog(
     ax.errorbar(centres, scale * counts, scale * np.sqrt(counts), label="hits", **style)
     if sensor.response:
         shares = predicted(algorithm, edges, sensor, signals.sum(1), float(noise.mean()), paths)
-        ax.stairs(shares / step, edges, baseline=None, color=_MODEL_COLOUR, lw=1.4, label="model")
+        ax.stairs(shares / step, edges, baseline=None, color=RED, lw=1.4, label="model")
     ax.set_xlim(-_REACH, _REACH)
     ax.set_ylim(bottom=0)
-    if counts.max() > 0.3 * counts.sum():  # one-strip clusters would dwarf the rest
+    if counts.max() > _TALL_PEAK * counts.sum():
         ax.set_ylim(scale / 2, 2 * ax.get_ylim()[1])
         ax.set_yscale("log")
     ax.set_xticks([-0.5, -0.25, 0, 0.25, 0.5])
@@ -55,8 +60,9 @@ def predicted(
     """The share of hits in each bin, given the measured five-strip sums."""
     assert sensor.response is not None
     sharing = sensor.response.sharing()
+    # The middle of each third of the tracks stands for that third.
     typical = np.quantile(paths, [1 / 6, 1 / 2, 5 / 6]) if len(paths) else np.zeros(3)
-    typical = typical if np.ptp(typical) > 0.1 else typical[1:2]
+    typical = typical if np.ptp(typical) > _ALIKE_PATHS else typical[1:2]
     charges = sums.clip(MIN_CHARGE * noise)
     if sensor.threshold or sensor.saturation or typical.max() > MAX_PATH:
         # The closed forms know no threshold or saturation on the neighbours.
@@ -80,14 +86,14 @@ def _drawn(
 ) -> Array:
     """The same prediction by Monte Carlo, through the sensor's readout."""
     rng = np.random.default_rng(0)
-    path = min(path, 30.0)
+    path = min(path, _LONGEST_PATH)
     reach = 4 + int(path / 2 + 2 * sharing.diffusion)
     strips = np.arange(-reach, reach + 1)
     shares = sharing.share(rng.uniform(-0.5, 0.5, (_DRAWS, 1)) - strips, path)
     charges = rng.choice(sums, (_DRAWS, 1))
-    scatter = rng.normal(0, noise, shares.shape)
+    noise_values = rng.normal(0, noise, shares.shape)
     for _ in range(3):
-        signals = np.minimum(charges * shares + scatter, sensor.saturation or np.inf)
+        signals = np.minimum(charges * shares + noise_values, sensor.saturation or np.inf)
         signals[signals < (sensor.threshold or -np.inf)] = 0
         seeds = 2 + signals[:, 2:-2].argmax(axis=1, keepdims=True)
         five = np.take_along_axis(signals, seeds + np.arange(-2, 3), axis=1)

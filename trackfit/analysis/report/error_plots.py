@@ -11,21 +11,27 @@ from trackfit.common.statistics import finite, width
 from trackfit.common.types import Array
 from trackfit.io.tracks_reader import estimator_of
 
-from .style import FAINT, INK, colours, legend, literal, prepare, say_empty
+from .style import BLUE, FAINT, INK, RED, colours, legend, literal, prepare, say_empty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Samples = dict[str, Array]
 
+# How far a histogram reaches, in 68% widths. Far outliers must not squeeze the core into one bin.
+_LINEAR_REACH = 3.5
+_LOG_REACH = (6, 15)  # at least and at most; in between, it holds 99.8% of the values
+_PULL_REACH = 6  # in σ; a Gaussian has no entry there
+
 
 def _filled(samples: Samples, scale: float = 1.0) -> Samples:
+    """The finite values times `scale`, of the methods that have any."""
     kept = {method: finite(values) * scale for method, values in samples.items()}
     return {method: values for method, values in kept.items() if len(values)}
 
 
 def bin_count(entries: int) -> int:
-    """An odd number, so that a peak has a bin of its own."""
+    """It grows as the cube root, as in Rice's rule. It is odd, so a peak has a bin of its own."""
     return int(np.clip(1.2 * entries ** (1 / 3), 5, 45)) * 2 + 1
 
 
@@ -48,20 +54,25 @@ def _histograms(ax: "Axes", samples: Samples, edges: Array) -> float:
 
 
 def _log_scale(ax: "Axes", samples: Samples, edges: Array, highest: float) -> None:
+    """Make the vertical axis logarithmic, down to where a single entry shows."""
     one_entry = 1 / (max(map(len, samples.values())) * (edges[1] - edges[0]))
     ax.set_ylim(min(one_entry, highest) / 2, highest * 3)
     ax.set_yscale("log")
 
 
 def draw_errors(ax: "Axes | None", samples: Samples, label: str, unit: Unit, log: bool) -> "Axes":
+    """Histograms of a quantity with this unit, about their common median."""
     ax = prepare(ax, f"{label} ({unit.name})", f"probability density (1/{unit.name})")
     if not (samples := _filled(samples, unit.scale)):
         return say_empty(ax)
     centre = np.median([np.median(values) for values in samples.values()])
     core = max(width(v) + abs(np.median(v) - centre) for v in samples.values())
     tails = max(width(values, 0.998 if log else 0.95) for values in samples.values())
-    # Far outliers must not squeeze the core into one bin.
-    reach = (np.clip(tails, 6 * core, 15 * core) if log else 3.5 * core) or tails or 1.0
+    if log:
+        reach = np.clip(tails, _LOG_REACH[0] * core, _LOG_REACH[1] * core)
+    else:
+        reach = _LINEAR_REACH * core
+    reach = reach or tails or 1.0  # most values may be equal, or all
     bins = bin_count(max(map(len, samples.values())))
     edges = centre + np.linspace(-reach, reach, bins + 1)
     highest = _histograms(ax, samples, edges)
@@ -74,12 +85,14 @@ def draw_errors(ax: "Axes | None", samples: Samples, label: str, unit: Unit, log
 
 
 def draw_pulls(ax: "Axes | None", samples: Samples, subject: str) -> "Axes":
+    """Histograms of pulls on a logarithmic scale, against the Gaussian of honest errors."""
     ax = prepare(ax, f"pull of {subject} (error / stated σ)", "probability density")
     if not (samples := _filled(samples)):
         return say_empty(ax)
-    edges = np.linspace(-6, 6, bin_count(max(map(len, samples.values()))) + 1)
-    highest = max(_histograms(ax, samples, edges), 0.4)
-    x = np.linspace(-6, 6, 121)
+    bins = bin_count(max(map(len, samples.values())))
+    edges = np.linspace(-_PULL_REACH, _PULL_REACH, bins + 1)
+    highest = max(_histograms(ax, samples, edges), 0.4)  # the Gaussian's peak must show too
+    x = np.linspace(-_PULL_REACH, _PULL_REACH, 121)
     normal = np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
     ax.plot(x, normal, color="black", linestyle=":", linewidth=1.2, label="N(0, 1)")
     _log_scale(ax, samples, edges, highest)
@@ -88,6 +101,7 @@ def draw_pulls(ax: "Axes | None", samples: Samples, subject: str) -> "Axes":
 
 
 def draw_p_values(ax: "Axes | None", samples: Samples) -> "Axes":
+    """Histograms of χ² probabilities, against the flat line of a right model."""
     ax = prepare(ax, "p-value of the track's χ²", "probability density")
     if not (samples := _filled(samples)):
         return say_empty(ax)
@@ -99,7 +113,7 @@ def draw_p_values(ax: "Axes | None", samples: Samples) -> "Axes":
 
 
 def draw_gains(ax: "Axes | None", gains: dict[str, dict[str, Any]], subject: str) -> "Axes":
-    """`gains` has each method's gains, by measure."""
+    """A row for each method, with its gain in each measure."""
     ax = prepare(ax, f"gain over the conventional fit ({subject})", "")
     if not (gains := {method: found for method, found in gains.items() if found}):
         return say_empty(ax, "no least squares to compare with")
@@ -107,12 +121,13 @@ def draw_gains(ax: "Axes | None", gains: dict[str, dict[str, Any]], subject: str
     measures = [m for m in MEASURES if any(m in found for found in gains.values())]
     missing = {"value": math.nan, "error": 0.0}
     for index, measure in enumerate(measures):
+        offset = 0.3 * (index - (len(measures) - 1) / 2)  # so that the markers do not overlap
         ax.errorbar(
             [found.get(measure, missing)["value"] for found in gains.values()],
-            np.arange(len(gains)) + 0.3 * (index - (len(measures) - 1) / 2),
+            np.arange(len(gains)) + offset,
             xerr=[found.get(measure, missing)["error"] or 0.0 for found in gains.values()],
             fmt="os"[index],
-            color=("#0072b2", "#d55e00")[index],
+            color=(BLUE, RED)[index],
             markersize=4,
             label=MEASURES[measure],
         )

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 
 class HitPlots:
+    """Fits the stored hits as each plot needs them, and keeps those fits for the next plot."""
+
     def __init__(self, scan: Scan) -> None:
         if scan.sample is None or scan.geometry is None:
             raise InputError(f"{scan.path}: this plot needs the hits that `trackfit fit` stores")
@@ -39,6 +41,7 @@ class HitPlots:
         return self._fitted[key]
 
     def in_strip(self, ax: "Axes | None", plane: int, methods: list[str]) -> "Axes":
+        """Residuals against the place in a strip, from fits that leave this plane out."""
         geometry, dut = self._geometry, self._dut | {plane}
         fits = self._fit(methods, dut).fits
         ax = prepare(ax, "track from the strip's centre (pitches)", f"residual, plane {plane} (µm)")
@@ -57,6 +60,7 @@ class HitPlots:
         return ax
 
     def cog(self, ax: "Axes | None", algorithm: str, sensor: str | None) -> "Axes":
+        """The COG histogram of all planes with one type of sensor."""
         algorithm = choose(algorithm, ALGORITHMS, "there is no histogram of")
         if (form := self._hits.form) != "signals":
             raise InputError(f"{self._path}: a COG needs strip signals, but the hits are {form}")
@@ -88,6 +92,7 @@ class HitPlots:
         return np.abs(slopes - geometry.lorentz_slope) * geometry.thickness / geometry.pitch
 
     def track(self, ax: "Axes | None", number: int, methods: list[str]) -> "Axes":
+        """One of the tracks that all the methods fitted, over the likelihoods of its hits."""
         tracks = self._fit(methods, self._dut)
         good = np.flatnonzero(np.all([fit.status == 0 for fit in tracks.fits.values()], axis=0))
         if number not in range(len(good)):
@@ -102,7 +107,7 @@ class HitPlots:
         return draw_track(ax, self._geometry, int(tracks.event[row]), hits, lines)
 
     def _drawn_hits(self, index: Array, algorithm: str | None) -> list[DrawnHit]:
-        """`index` is a track's hit in each plane, or -1."""
+        """The hits of one track. `index` is its hit in each plane, or -1."""
         geometry = self._geometry
         u = Readout(geometry).screen(self._hits).position[index]
         places = [place_in_strip(geometry, plane, own) for plane, own in enumerate(u)]

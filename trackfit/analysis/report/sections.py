@@ -83,7 +83,7 @@ class _Contents:
                 Plot(f"Median of {name} across the target", partial(across, "median")),
             ]
         text = (
-            "The fitted change of each track's slope at the target, which includes the fit's error. "
+            "The fitted change of each track's slope at the target, including the fit's error. "
             "Its width shows how much material lies at each place, and its median shows a "
             "deflection to one side."
         )

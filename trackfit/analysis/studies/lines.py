@@ -21,6 +21,7 @@ def cog2_and_noise(signal: Array, noise: Array) -> tuple[Array, Array]:
     signal, rows = np.nan_to_num(signal), np.arange(len(signal))
     side = np.where(signal[:, middle + 1] > signal[:, middle - 1], 1, -1)
     seed, neighbour = signal[:, middle], signal[rows, middle + side]
+    # Noise can make the neighbour negative, and must not bring the sum near zero.
     total = np.maximum(seed + neighbour, seed / 2)
     share = neighbour / total
     sigma = np.hypot((1 - share) * noise[rows, middle + side], share * noise[:, middle]) / total

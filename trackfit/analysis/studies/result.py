@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _MEASURES = {"rms": "RMS", "width68": "68% width", "peak_height": "peak height"}
 
 Figures = dict[str, dict[str, Array]]  # by measure, then by method
-Point = dict[str, dict[str, Gain]]
+Point = dict[str, dict[str, Gain]]  # the same, at one value of the variable
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,7 @@ class Study:
         return "\n\n".join([textwrap.fill(printable(self.title), COLUMNS), *tables])
 
     def _table(self, measure: str) -> Iterator[str]:
+        """The lines of the table of one measure."""
         columns = {self.variable: [f"{value:g}" for value in self.values]}
         if measure in self.baseline:
             columns["baseline µrad"] = [number(size, 1e6) for size in self.baseline[measure]]
@@ -86,6 +87,7 @@ class Study:
         return figure
 
     def _draw(self, ax: "Axes", measure: str) -> None:
+        """The panel of one measure. An exact result is a dashed line."""
         ax.axhline(1, color=INK, linewidth=0.8)
         for method, colour in colours(self.gains[measure]).items():
             gains, errors = self.gains[measure][method], self.errors[measure][method]
@@ -98,10 +100,12 @@ class Study:
 
 
 def _cell(gain: float, error: float, decimals: int) -> str:
+    """A gain with its error, which is never rounded down to zero. An exact gain has none."""
     if not np.isfinite(gain):
         return MISSING
-    shown = f" ± {max(error, 10**-decimals):.{decimals}f}"  # never rounded down to zero
-    return f"{gain:.{decimals}f}" + shown * bool(error > 0)
+    if not error > 0:
+        return f"{gain:.{decimals}f}"
+    return f"{gain:.{decimals}f} ± {max(error, 10**-decimals):.{decimals}f}"
 
 
 def stack(points: Sequence[Point]) -> tuple[Figures, Figures]:

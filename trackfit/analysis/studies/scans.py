@@ -18,7 +18,7 @@ from trackfit.simulation.sensor import most_probable_signal, physics_of
 from .lines import lucky_slopes
 from .result import Point, Study, stack
 
-TRACKS = 20_000
+TRACKS = 20_000  # for each point; they give a gain to 1%
 MAX_TRACKS = 200_000  # each point is fitted as one batch
 PLANES = (3, 4, 5, 6, 8, 10, 13)
 SIGNAL_TO_NOISE = (5, 10, 15, 20, 30, 45, 60)
@@ -32,6 +32,7 @@ Errors = dict[str, Array]  # of the slope, by method
 def planes_study(
     detector: Detector, tracks: int, seed: int, advance: Callable[[int], None]
 ) -> Study:
+    """The gains against the number of planes."""
     trackers = (_tracker(detector, planes) for planes in PLANES)
     scan = (_slope_errors(t, ("wls", "ml", "mean"), tracks, seed, lucky=True) for t in trackers)
     title = (
@@ -44,6 +45,7 @@ def planes_study(
 def noise_study(
     detector: Detector, tracks: int, seed: int, advance: Callable[[int], None]
 ) -> Study:
+    """The gains of each algorithm's likelihood against the signal-to-noise ratio."""
     methods = tuple(f"mean-{algorithm}" for algorithm in _ALGORITHMS)
     planes = len({plane.z for plane in detector.plane})
     trackers = (_tracker(detector, planes, ratio) for ratio in SIGNAL_TO_NOISE)
@@ -98,6 +100,7 @@ def _with_noise(sensor: Sensor, signal_to_noise: float) -> Sensor:
 def _slope_errors(
     detector: Detector, methods: Iterable[str], tracks: int, seed: int, *, lucky: bool = False
 ) -> Errors:
+    """Simulate and fit one point of a scan, by these methods and by the conventional fits."""
     hits, _, truth = simulate_hits(detector, tracks, seed=seed)
     if not len(hits):
         raise InputError(f"'{detector.name}' gives no hits; check its signal, noise and threshold")
@@ -119,6 +122,7 @@ def _study(
     scan: Iterable[Errors],
     advance: Callable[[int], None],
 ) -> Study:
+    """The gains over least squares and over the conventional fit, from the errors at each point."""
     over_ls, over_conventional = [], []
     for errors in scan:
         plain = [errors.pop(name) for name in list(errors) if name.startswith("ls-")]
@@ -127,12 +131,13 @@ def _study(
         over_conventional.append(_point([*plain, robust], errors))
         advance(1)
 
-    def gathered(points: list[tuple[Point, dict[str, float]]]) -> Study:
+    def as_study(points: list[tuple[Point, dict[str, float]]]) -> Study:
+        gains, errors = stack([point for point, _ in points])
         baseline = {measure: np.array([size[measure] for _, size in points]) for measure in _SIZES}
-        return Study(title, variable, np.array(values), *stack([p for p, _ in points]), baseline)
+        return Study(title, variable, np.array(values), gains, errors, baseline)
 
-    conventional = replace(gathered(over_conventional), rival="the conventional fit")
-    return replace(gathered(over_ls), conventional=conventional)
+    conventional = replace(as_study(over_conventional), rival="the conventional fit")
+    return replace(as_study(over_ls), conventional=conventional)
 
 
 def _point(baselines: list[Array], errors: Errors) -> tuple[Point, dict[str, float]]:

@@ -15,7 +15,7 @@ from . import toy
 from .result import Study
 
 _STUDIES = ("toy", "planes", "noise")
-_MIN_TRACKS = 100
+_MIN_TRACKS = 100  # fewer have no peak to measure
 
 
 def study(
@@ -71,6 +71,7 @@ def _toy(tracks: int | None, seed: int, progress: bool) -> Study:
 
 
 def _scan(name: str, detector: DetectorLike, tracks: int | None, seed: int, show: bool) -> Study:
+    """Run "planes" or "noise". Only these two need the fitter, which is slow to import."""
     from . import scans
 
     tracks = scans.TRACKS if tracks is None else tracks
@@ -79,13 +80,13 @@ def _scan(name: str, detector: DetectorLike, tracks: int | None, seed: int, show
         "planes": (scans.planes_study, scans.PLANES),
         "noise": (scans.noise_study, scans.SIGNAL_TO_NOISE),
     }[name]
-    with progress_bar("Studying", len(points), show) as advance, _each_note_once():
+    with progress_bar("Studying", len(points), show) as advance, _each_message_once():
         return run(load_detector(detector), tracks, seed, advance)
 
 
 @contextmanager
-def _each_note_once() -> Iterator[None]:
-    """The fitter has the same things to say at every point of a scan."""
+def _each_message_once() -> Iterator[None]:
+    """Drop repeats from the log, since the fitter says the same at every point of a scan."""
     said: set[str] = set()
 
     def is_new(record: LogRecord) -> bool:

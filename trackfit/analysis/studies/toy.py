@@ -13,14 +13,15 @@ from .result import Point, Study, stack
 PLANES = tuple(range(2, 14))
 TRACKS = 1_000_000
 MAX_TRACKS = 10_000_000
-POOR, GOOD = 0.18, 0.018  # σ
+POOR, GOOD = 0.18, 0.018  # the σ of the two kinds of hit, in pitches
 POOR_SHARE = 0.8
 # The peak is read from this share of the tracks. It is sharp, so more would flatten it.
 _PEAK_SHARE = 0.02
-_BATCH = 8192
+_BATCH = 8192  # tracks, whose hits stay in the cache
 
 
 def toy_study(tracks: int, seed: int, advance: Callable[[int], None]) -> Study:
+    """The simulated and the exact gains of the weighted fit, against the number of planes."""
     points: list[Point] = []
     for planes in PLANES:
         plain, weighted = slope_errors(np.random.default_rng([seed, planes]), planes, tracks)
@@ -60,12 +61,14 @@ def exact_gains(planes: int) -> tuple[float, float]:
     For one pattern, each fit's slope is Gaussian with a known variance.
     """
     z = np.linspace(0, 1, planes)
+    # The bits of the numbers below 2**planes list every pattern.
     poor = (np.arange(2**planes)[:, None] >> np.arange(planes)) & 1
-    chance = np.where(poor, POOR_SHARE, 1 - POOR_SHARE).prod(axis=1)
+    probability = np.where(poor, POOR_SHARE, 1 - POOR_SHARE).prod(axis=1)
     variance = np.where(poor, POOR, GOOD) ** 2
     plain, weighted = (
         np.vecdot(variance, slope_weights(z, weights) ** 2)
         for weights in (np.ones(planes), 1 / variance)
     )
-    peak = chance @ weighted**-0.5 / (chance @ plain**-0.5)
-    return float(peak), float(np.sqrt(chance @ plain / (chance @ weighted)))
+    # A Gaussian's peak is proportional to 1/σ.
+    peak = probability @ weighted**-0.5 / (probability @ plain**-0.5)
+    return float(peak), float(np.sqrt(probability @ plain / (probability @ weighted)))

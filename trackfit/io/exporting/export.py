@@ -18,6 +18,8 @@ from .writers import WRITERS, Columns
 
 
 def _labelled(source: TracksFile, method: str | None, rows: slice) -> Named:
+    """The name and the values of each column, for some rows."""
+
     def read(folder: str, names: Iterable[str]) -> Columns:
         return {n: source.read(folder + n, rows) for n in names if folder + n in source.datasets}
 
@@ -33,7 +35,7 @@ def _labelled(source: TracksFile, method: str | None, rows: slice) -> Named:
 
 
 def _table(source: TracksFile, method: str | None, rows: slice) -> Columns:
-    """Names are plain identifiers, which ROOT, pandas and a spreadsheet all take as they are."""
+    """Some rows, with names that ROOT, pandas and a spreadsheet all take as they are."""
     columns: Columns = {}
     for label, values in _labelled(source, method, rows):
         if (name := re.sub(r"[^A-Za-z0-9_]", "_", label)) in columns:

@@ -161,6 +161,16 @@ def test_residuals_with_tails_may_cover_more_than_a_gaussian(path):
     assert verdict["honest"]
 
 
+@pytest.mark.parametrize(("size", "honest"), [(1.0, True), (1.15, False)])
+def test_flat_residuals_may_cover_less_than_a_gaussian(path, size, honest):
+    fits, _ = three_methods(TRACKS)
+    flat = np.random.default_rng(0).uniform(-1, 1, (TRACKS, PLANES)) * 3**0.5
+    fits["mean"]["residuals"] = size * flat * fits["mean"]["residual_errors"]
+    verdict = compared(path, fits).summary["verdict"]
+    assert verdict["coverage"] < 0.6
+    assert verdict["honest"] == honest
+
+
 def test_mean_wins_a_tie_with_ml(path):
     fits, _ = three_methods(100)
     assert compared(path, fits | {"ml": fits["mean"]}).summary["verdict"]["method"] == "mean"

@@ -101,7 +101,9 @@ def _conventional_wins(ranking: Ranking, winner: str, subject: str) -> str:
     if is_clear_loss(gains["width68"]):
         opening = f"{name} wins"
     elif gains["width68"]["value"] < SMALLEST_GAIN:
-        opening = f"There is no gain. {name} is not clearly beaten"
+        # Residuals understate a gain, so they cannot rule one out.
+        finding = "There is no gain" if ranking.subject else "The residuals show no gain"
+        opening = f"{finding}. {name} is not clearly beaten"
     else:
         opening = f"{name} is not clearly beaten"
     return f"{opening}: on {subject}, the factor of {ranking.rival} over it is {_listed(gains)}."
@@ -124,7 +126,7 @@ def _on_errors(
             "detector file does not describe the data."
         )
     if honesty is Honesty.RIGHT_IN_RMS:
-        return f"The errors of {method} are {honesty.value}: {covers}, but these have tails."
+        return f"The errors of {method} are {honesty.value}: {covers}, which are not Gaussian."
     return f"The errors of {method} are {honesty.value}: {covers} (ideal: 68.3%)."
 
 

@@ -86,7 +86,7 @@ def test_batches_are_whole_events_in_one_order(tmp_path_factory, rows, batch_hit
     path = write_file(tmp_path_factory.getbasetemp() / "property.h5", datasets)
     with pytest.MonkeyPatch.context() as patch, open_events(path, 3) as events:
         patch.setattr(plan, "_BLOCK", 7)
-        patch.setattr(batches, "_RUN_SIGNALS", 45)
+        patch.setattr(batches, "_SIGNALS_AT_ONCE", 45)
         cuts = plan.plan_batches(events, batch_hits)
         parts = list(batches.read_batches(events, cuts, range(len(cuts))))
     order = np.concatenate([part["row"] for part in parts])

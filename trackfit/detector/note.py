@@ -18,7 +18,9 @@ class StoredNote(Section):
     def from_note(cls, note: Note) -> "StoredNote":
         """Keys without a value are left unset, which keeps them out of the file."""
         keys = vars(note) | {"text": valid_unicode(note.text), "source": valid_unicode(note.source)}
-        return cls(**{key: value for key, value in keys.items() if value or key == "text"})
+        return cls.model_validate(
+            {key: value for key, value in keys.items() if value or key == "text"}
+        )
 
     def as_note(self) -> Note:
         return Note(self.stage, self.text, self.planes, self.doubts_model, self.source)

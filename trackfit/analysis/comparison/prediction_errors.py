@@ -35,14 +35,14 @@ def prediction_errors(scan: Scan) -> PredictionErrors:
     geometry, hits = scan.geometry, scan.sample
     try:
         tracker = Tracker(geometry.detector, scan.dut)
-        screened, _, index, status = tracker.found(hits)
+        screened, _, index, status = tracker.find(hits)
         batch = tracker.batch(hits, screened, index)
         solution = batch.mean(choose_algorithm(geometry.detector, scan.methods[scan.best]))
     except InputError:  # another program wrote the file, and its detector lacks the likelihood
         return PredictionErrors(unknown, unknown, np.nan)
 
     tracks = np.s_[:, : batch.count]  # without the padding
-    good = tracker.judged(batch, screened, index, status) == Status.GOOD
+    good = tracker.mark_fakes(batch, screened, index, status) == Status.GOOD
     crossing = cross(geometry, batch.parameters(solution)[0].T)
     counted = good & batch.support.predictable[tracks] & geometry.covers(crossing.u, crossing.v)
     in_pitches = np.where(counted, solution.prediction_variance[tracks], np.nan)

@@ -47,7 +47,7 @@ def draw_band(ax: "Axes", x: Array, y: Array, edges: Array, colour: str, label: 
     """The median of `y` in bins of `x`, and the band that holds 68%."""
     centres, groups = groups_by_bin(x, y, edges)
     quantiles = [np.quantile(group, _BAND) if len(group) else [np.nan] * 3 for group in groups]
-    low, median, high = np.transpose(quantiles)
+    low, median, high = np.array(quantiles).T
     if np.isfinite(median).any():
         ax.fill_between(centres, low, high, color=colour, alpha=0.13, linewidth=0)
         ax.plot(centres, np.column_stack([low, high]), color=colour, linewidth=0.6)

@@ -50,7 +50,9 @@ def test_the_chain_is_the_dense_generalised_solution(seed, layout, air):
         np.testing.assert_allclose(weights[np.ix_(on, on)], expected, atol=3e-3 * own.max())
         residuals = hits - fit.prediction[track, on]
         np.testing.assert_allclose((residuals * own - expected @ hits) / own**0.5, 0, atol=0.02)
-        np.testing.assert_allclose(fit.force[track, on], weights[np.ix_(on, on)] @ hits, atol=0.01)
+        np.testing.assert_allclose(
+            fit.weighted_residuals[track, on], weights[np.ix_(on, on)] @ hits, atol=0.01
+        )
         assert fit.chi2[track] == pytest.approx(hits @ expected @ hits, rel=5e-3, abs=5e-3)
         assert fit.ndof[track] == on.sum() - len(sigma)
 

@@ -1,4 +1,4 @@
-"""Least squares on the track model for plain tables of positions, in mm, a row a track."""
+"""Least squares on the track model, for plain tables of positions in mm with one row a track."""
 
 from functools import cached_property, lru_cache
 
@@ -15,17 +15,23 @@ from .model import TrackModel
 from .solution import Solution
 from .support import support
 
+# The precision of the prior on the track's parameters. It is far below the usual one, which, summed
+# over all tracks of a run, would hold back an alignment in the modes that tracks barely see.
+_FLAT_PRIOR = 1e-11
+
 
 @lru_cache(maxsize=4)
 def _model_of(geometry: Geometry) -> TrackModel:
-    """Summed over a run, the usual prior would stiffen an alignment's weak modes."""
-    return TrackModel(geometry, flat=1e-11)
+    return TrackModel(geometry, flat=_FLAT_PRIOR)
 
 
 class GaussianFit:
-    """With A the design matrix and V the covariance of the positions u, kinks included:
+    """The generalised least-squares fit of each track.
 
-        W = V⁻¹ - V⁻¹A(AᵀV⁻¹A)⁻¹AᵀV⁻¹,    force = W·u,    χ² = u·W·u
+    Let A be the design matrix, and V the covariance of the positions u from hit errors and kinks.
+    With the track's parameters eliminated, the weight matrix and the χ² are
+
+        W = V⁻¹ - V⁻¹A(AᵀV⁻¹A)⁻¹AᵀV⁻¹,    χ² = u·W·u.
 
     Args:
         geometry: The planes and their material.
@@ -38,7 +44,8 @@ class GaussianFit:
         determined, ndof, chi2, parameters, covariance: Of each track. Only the first two mean
             anything for a track that is not determined.
         prediction, prediction_variance: (tracks, planes): u from the other hits, or NaN.
-        force: (tracks, planes), 0 for a hole.
+        weighted_residuals: (tracks, planes): W·u, which is each unbiased residual over its
+            variance. It is 0 for a hole.
     """
 
     def __init__(
@@ -51,50 +58,54 @@ class GaussianFit:
         self.geometry, self._count = geometry, len(position)
         self._model = model = _model_of(geometry)
         self.present = np.isfinite(position) & np.isfinite(variance) & (np.asarray(variance) > 0)
-        self._used = self._lanes(self.present, 0).astype(np.float32)
-        pitch = geometry.pitch
-        measured = self._lanes(np.where(self.present, position / pitch, 0), 0)
-        self._variance = self._lanes(np.where(self.present, variance / pitch**2, 1), 1)
+        pitch, tracks = geometry.pitch, slice(self._count)
+
+        # The kernels work in pitches, and about a first, rough fit of each track.
+        self._used = self._to_lanes(self.present, 0).astype(np.float32)
+        measured = self._to_lanes(np.where(self.present, position / pitch, 0), 0)
+        self._variance = self._to_lanes(np.where(self.present, variance / pitch**2, 1), 1)
         known = support(geometry, self.present.T)
-        determined = self._lanes(known.determined[:, None], 0)[0] > 0
-        self._line = linearise(
+        determined = self._to_lanes(known.determined[:, None], 0)[0] > 0
+        self._reference = reference = linearise(
             model, self._used, measured, self._variance, self._variance, determined
         )
-        self._line.kink_variance[:] *= kink_scale**2
-
-        known = known.without(self._line.status[: self._count] != 0)
+        reference.kink_variance[:] *= kink_scale**2
+        known = known.without(reference.status[tracks] != 0)
         self.determined, self.ndof = known.determined, known.ndof.astype(int)
-        fit = self._solve(measured - self._line.position)
-        tracks = slice(self._count)
-        self.chi2, self.force = fit.chi2[0, tracks], self._force(fit)
-        self.parameters = (self._line.parameters + model.readout @ fit.state[: model.count]).T[
-            tracks
-        ]
+
+        fit = self._solve(measured - reference.position)
+        self.chi2, self.weighted_residuals = fit.chi2[0, tracks], self._weighted_residuals(fit)
+        correction = model.readout @ fit.state[: model.count]
+        self.parameters = (reference.parameters + correction).T[tracks]
         self.covariance = model.parameter_covariance(fit.covariance)[tracks]
-        scale = np.where(known.predictable.T, pitch, np.nan)
-        self.prediction = (self._line.position + fit.prediction).T[tracks] * scale
-        self.prediction_variance = fit.prediction_variance.T[tracks] * scale**2
+        to_mm = np.where(known.predictable.T, pitch, np.nan)
+        self.prediction = (reference.position + fit.prediction).T[tracks] * to_mm
+        self.prediction_variance = fit.prediction_variance.T[tracks] * to_mm**2
 
     def __len__(self) -> int:
         return self._count
 
-    def _lanes(self, table: Array, fill: float) -> Array:
-        out = np.full((table.shape[1], padded(self._count)), fill, float)
-        out[:, : self._count] = table.T
-        return out
+    def _to_lanes(self, table: Array, fill: float) -> Array:
+        """The table transposed, and padded with `fill` to whole blocks of the kernels' lanes."""
+        lanes = np.full((table.shape[1], padded(self._count)), fill, float)
+        lanes[:, : self._count] = table.T
+        return lanes
 
     def _solve(self, position: Array) -> Solution:
-        arrays = self._model.whole, self._line.rows, self._line.kicks, self._line.kink_variance
-        return least_squares(*arrays, self._used, position, self._variance, dtype=float)
+        """Fit (planes, lanes) positions, in pitches from the reference tracks."""
+        reference = self._reference
+        chain = self._model.whole, reference.rows, reference.kicks, reference.kink_variance
+        return least_squares(*chain, self._used, position, self._variance, dtype=float)
 
-    def _force(self, fit: Solution) -> Array:
-        pull = (fit.position - fit.prediction) / (fit.variance + fit.prediction_variance)
-        return (pull * self._used).T[: self._count] / self.geometry.pitch
+    def _weighted_residuals(self, fit: Solution) -> Array:
+        weighted = (fit.position - fit.prediction) / (fit.variance + fit.prediction_variance)
+        return (weighted * self._used).T[: self._count] / self.geometry.pitch
 
     def weight_matrices(self) -> Array:
-        """(tracks, planes, planes): W, a column at a time, as the force of one displaced hit."""
-        units = np.diag(1 / self.geometry.pitch)
-        return np.stack([self._force(self._solve(unit[:, None])) for unit in units], axis=1)
+        """(tracks, planes, planes): W. Column i is W·u for a track whose hit i is 1 mm off."""
+        one_mm = np.diag(1 / self.geometry.pitch)
+        columns = [self._weighted_residuals(self._solve(shift[:, None])) for shift in one_mm]
+        return np.stack(columns, axis=1)
 
     @cached_property
     def crossing(self) -> Crossing:

@@ -52,7 +52,7 @@ def are_fakes(geometry: Geometry, position: Array, sigma: Array, error_scale: fl
     if not bad.any():
         return bad
     fit = GaussianFit(geometry, position[bad], variance, kinks)
-    weight, force, chi2 = fit.weight_matrices(), fit.force, fit.chi2
+    weight, force, chi2 = fit.weight_matrices(), fit.weighted_residuals, fit.chi2
     excused = np.minimum(np.maximum((fit.ndof + 1) // 3, 1 + geometry.measures_both), fit.ndof - 1)
     (faults, prior), rows = _faults(geometry), np.arange(len(fit))
     for number in range(excused.max()):

@@ -11,9 +11,9 @@ from trackfit.calibration.geometry.placement import (
     SCALE,
     TILT,
     Z_SHIFT,
-    levers,
     placed,
     placement,
+    residual_derivatives,
 )
 from trackfit.calibration.geometry.precise import align, placement_errors
 from trackfit.calibration.geometry.readings import Readings
@@ -40,17 +40,19 @@ def without_line(values, z=LINE):
 
 
 @given(st.integers(0, 10**6))
-def test_the_levers_are_the_derivatives_of_the_residuals(seed):
+def test_the_derivatives_of_the_residuals_agree_with_finite_differences(seed):
     rng = np.random.default_rng(seed)
     model = misplaced(planes_at(LINE, [0, 90, 30], field=1.0), rng, (1, 2, 90, 60, 60, 0.2))
     geometry = Geometry(model)
     parameters = rng.normal(0, [5, 0.02, 5, 0.02, 1e-5], (4, 5)).T
     crossing = cross(geometry, parameters)
     hits = Readings.from_u(geometry, crossing.u.T, 1.0)
-    for step, lever in zip(1e-7 * np.eye(6), levers(geometry, crossing).T, strict=True):
+    for step, derivative in zip(
+        1e-7 * np.eye(6), residual_derivatives(geometry, crossing).T, strict=True
+    ):
         other = Geometry(placed(model, placement(model) + step))
         change = hits.u(other).T - cross(other, parameters).u
-        assert change / 1e-7 == pytest.approx(lever, rel=1e-4, abs=1e-4)
+        assert change / 1e-7 == pytest.approx(derivative, rel=1e-4, abs=1e-4)
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
@@ -234,4 +236,4 @@ def test_rough_alignment_of_sensors_side_by_side():
         )
 
     rough, fresh = roughly(nominal, on_sensors(1500), rng, 3), on_sensors(500)
-    assert chi2(rough, fresh.testing(Geometry(true))) < 2
+    assert chi2(rough, fresh.overdetermined(Geometry(true))) < 2

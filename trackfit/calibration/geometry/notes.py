@@ -86,7 +86,7 @@ def surprises(found: Detector, surveyed: Detector) -> Iterator[str]:
 def trends(found: Detector, surveyed: Detector, tracks: Readings) -> Iterator[str]:
     """Warn of what the residuals still depend on. The tracks are in the order of their events."""
     geometry = Geometry(found)
-    tracks = tracks.testing(geometry)
+    tracks = tracks.overdetermined(geometry)
     if len(tracks.position) < MIN_HITS:
         return
     fit = tracks.fit(geometry)
@@ -161,7 +161,7 @@ def scattering(found: Detector, tracks: Readings, fitted: bool) -> Iterator[str]
             )
     elif not fitted:
         geometry, trial = Geometry(found), Geometry(unstated_scattering(found, tracks))
-        few = few.testing(geometry)
+        few = few.overdetermined(geometry)
         stated, shown = (few.fit(each).covariance.diagonal(0, 1, 2) for each in (geometry, trial))
         if (growth := np.sqrt(np.median(shown / stated, axis=0).max())) > UNSTATED:
             kink = np.median(trial.scatterers.kink[: len(trial.z)])
@@ -174,7 +174,7 @@ def scattering(found: Detector, tracks: Readings, fitted: bool) -> Iterator[str]
 
 def wide_planes(found: Detector, tracks: Readings) -> Iterator[str]:
     """A fault that has no trend can still pass for a plane's own hit errors."""
-    own, usual = tracks.typical_variances(Geometry(found))
+    own, usual = tracks.plane_variances(), tracks.variances_of_like_planes(Geometry(found))
     ratio = np.sqrt(own / usual) * (tracks.present.sum(0) >= MIN_HITS)
     if ratio.max() > WIDER:
         yield (

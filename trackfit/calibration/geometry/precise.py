@@ -1,4 +1,8 @@
-"""One robust least-squares problem for the places of all planes, with the tracks eliminated."""
+"""The alignment proper: one robust least-squares problem for the keys of all planes.
+
+The tracks' own parameters are eliminated from it, as in the Millepede method. For one track, W is
+the weight matrix of its residuals r (see `GaussianFit`), and J holds their derivatives in the keys.
+"""
 
 import numpy as np
 
@@ -6,67 +10,102 @@ from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry
 from trackfit.detector.plane import MAX_TILT
 from trackfit.estimators.gaussian import GaussianFit
+from trackfit.trajectory import Crossing, cross
 
-from .placement import KEYS, OFFSET, SCALE, SLANT, TILT, levers, placed, placement
+from .placement import KEYS, OFFSET, SCALE, SLANT, TILT, placed, placement, residual_derivatives
 from .prior import Prior, alignment_prior, likeliest_root
-from .readings import CORRELATION, MIN_HITS, Readings, crossings, excess, track_weights
+from .readings import MIN_HITS, Readings, chi2_ratio
 
-MAX_ROUNDS = 20
-SETTLED = 1.0  # the χ² that a last step gains
-MAX_STRETCH = 3.0  # of a pitch. Beyond it, the plane more likely looks another way.
-FLAW = 0.003  # the share of a residual's width to which any real sensor follows its model
-_RESPONSE = 0.8  # of the Student-t weighted sum to a small shift, relative to a plain sum
-_ROUNDING = 1e-9  # the share of a key's information below which a mode is numerical noise
-_INFORMATION_HITS = 2000
+MAX_STRETCH = 3.0  # the most that `scale` may change by; beyond it, the plane's angle must be wrong
+_MOST_STEPS = 20  # an alignment usually ends within five
+_SETTLED = 1.0  # a step that gains less χ² than this is the last
+_STUDENT_DOF = 4.0  # of the Student-t distribution that weights the tracks; a common robust choice
+_ROBUST_RESPONSE = 0.8  # how much a sum with those weights follows a small shift; a plain sum has 1
+# A fitted track shares the errors of its hits. With exact weights the two are uncorrelated, and
+# real weights are trusted to keep their correlation below this.
+_TRACK_HIT_CORRELATION = 0.3
+_SENSOR_FLAW = 0.003  # of a residual's width: no real sensor follows its model more closely
+_ROUNDING = 1e-9  # relative; less information than this is numerical noise
+_INFORMATION_HITS = 2000  # in each plane; enough to know the information matrix to a few per cent
 
 
-def _information(lever: Array, weight: Array) -> Array:
-    """Σ JᵀWJ over the tracks, for (tracks, planes, keys) levers J."""
-    rows = [
-        lever[:, plane].T @ (weight[:, plane, :, None] * lever).reshape(len(lever), -1)
-        for plane in range(lever.shape[1])
-    ]
+def _track_weights(fit: GaussianFit) -> Array:
+    """Each track's weight, which is small if its χ² is far above the typical one.
+
+    It is Student's (ν + ndof) / (ν + χ²/s), where s is the `chi2_ratio`. All weights are then
+    scaled to the actual size of the residuals, so that the hits' errors need not be right.
+    """
+    ratio = chi2_ratio(fit)
+    weight = (_STUDENT_DOF + fit.ndof) / (_STUDENT_DOF + fit.chi2 / ratio)
+    variance_scale = max((weight**2 @ fit.chi2) / (weight @ fit.ndof), ratio / 2)
+    return weight * (_ROBUST_RESPONSE**2 / variance_scale)
+
+
+def _smeared_crossing(fit: GaussianFit) -> Crossing:
+    """Where the fitted tracks meet the planes, once each is moved at random within its errors."""
+    errors = np.sqrt(np.einsum("tii->ti", fit.covariance))
+    correlation = fit.covariance / errors[:, None] / errors[:, :, None]
+    root = np.linalg.cholesky(correlation + 1e-6 * np.eye(errors.shape[1]))
+    normal = np.random.default_rng(0).standard_normal(errors.shape)
+    steps = np.vecdot(root, normal[:, None])
+    smeared = fit.parameters + steps * errors * np.sqrt(fit.chi2 / fit.ndof)[:, None]
+    return cross(fit.geometry, smeared.T)
+
+
+def _information(derivatives: Array, weight_matrices: Array) -> Array:
+    """Σ JᵀWJ over the tracks, for (tracks, planes, keys) derivatives J."""
+    tracks, planes, _ = derivatives.shape
+    rows = []
+    for plane in range(planes):
+        weighted = weight_matrices[:, plane, :, None] * derivatives
+        rows.append(derivatives[:, plane].T @ weighted.reshape(tracks, -1))
     return np.vstack(rows)
 
 
-def measure(fit: GaussianFit, tracks: Readings) -> tuple[Array, Array]:
+def _linear_problem(fit: GaussianFit, tracks: Readings) -> tuple[Array, Array]:
     """R and y, such that y = R·(the step to the true placement) + errors of unit variance.
 
-    The normal equations are H·step = −g, with H = Σ w·JᵀWJ and g = Σ w·JᵀWr. The covariance of
-    g is H, plus two biases that grow with the number of tracks N:
+    With the track weights w, the normal equations are H·step = −g, where H = Σ w·JᵀWJ and
+    g = Σ w·JᵀWr. The covariance of g is H, plus two biases that grow with the number of tracks N:
 
-    - N·ρ²·Σ w·δJᵀWδJ, from the errors δJ that the levers have from the fitted tracks, where ρ is
-      `CORRELATION`. In a parallel beam the slopes are all error, and this leaves z to the survey.
-    - N·`FLAW`² times each plane's own block of H. It keeps a sensor's small flaws from driving
-      the modes in which large moves of many planes nearly cancel.
+    - N·ρ²·Σ w·δJᵀWδJ, where ρ is `_TRACK_HIT_CORRELATION`, and δJ is the error that J has from the
+      fitted track. In a parallel beam the slopes are all error, and this leaves z to the survey.
+    - N·`_SENSOR_FLAW`² times each plane's own block of H. It keeps a sensor's small flaws from
+      driving the modes in which large moves of many planes nearly cancel.
     """
-    weight = track_weights(fit)
-    scatter = max((weight**2 @ fit.chi2) / (weight @ fit.ndof), excess(fit) / 2)
-    weight *= _RESPONSE**2 / scatter
-    geometry, present = fit.geometry, fit.present
-    gradient = np.einsum("tp,tpk->pk", weight[:, None] * fit.force, levers(geometry, fit.crossing))
+    geometry, weight = fit.geometry, _track_weights(fit)
+    derivatives = residual_derivatives(geometry, fit.crossing)
+    gradient = np.einsum("tp,tpk->pk", weight[:, None] * fit.weighted_residuals, derivatives)
 
-    # H only steers the steps and sizes the errors, so some hits of each plane will do.
-    chance = (present * _INFORMATION_HITS / present.sum(0).clip(_INFORMATION_HITS)).max(1)
-    chosen = np.random.default_rng(0).random(len(fit)) < chance
-    weight, tracks = (weight / chance)[chosen], tracks.take(chosen)
-    some = tracks.fit(geometry)
-    matrices = some.weight_matrices() * weight[:, None, None]
-    lever, moved = (levers(geometry, crossing) for crossing in crossings(some))
-    information, noise = _information(lever, matrices), _information(moved - lever, matrices)
-    own = information * np.kron(np.eye(len(geometry.z)), np.ones((len(KEYS), len(KEYS))))
-    covariance = information + len(fit) * (CORRELATION**2 * noise + FLAW**2 * own)
+    # H only steers the steps and sizes the errors, so a random sample of each plane's hits will do.
+    share_of_plane = _INFORMATION_HITS / fit.present.sum(0).clip(_INFORMATION_HITS)
+    probability = (fit.present * share_of_plane).max(1)
+    chosen = np.random.default_rng(0).random(len(fit)) < probability
+    weight, sample = (weight / probability)[chosen], tracks.take(chosen)
+    sample_fit = sample.fit(geometry)
+    matrices = sample_fit.weight_matrices() * weight[:, None, None]
+    derivatives = residual_derivatives(geometry, sample_fit.crossing)
+    smeared = residual_derivatives(geometry, _smeared_crossing(sample_fit))
 
-    precision = np.where(tracks.present, weight[:, None] / tracks.variance, 0)
-    unit = np.sqrt(np.einsum("tp,tpk->pk", precision, moved**2)).ravel()
-    unit[unit < 1e-9 * unit.max()] = np.inf
-    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
-    seen = values > _ROUNDING
-    whiten = (vectors[:, seen] / np.sqrt(values[seen])).T / unit
+    information = _information(derivatives, matrices)
+    from_track_errors = _information(smeared - derivatives, matrices)
+    own_blocks = information * np.kron(np.eye(len(geometry.z)), np.ones((len(KEYS), len(KEYS))))
+    biases = _TRACK_HIT_CORRELATION**2 * from_track_errors + _SENSOR_FLAW**2 * own_blocks
+    covariance = information + len(fit) * biases
+
+    # The keys differ by many powers of ten, so each is measured by its effect on the residuals.
+    precision = np.where(sample.present, weight[:, None] / sample.variance, 0)
+    unit = np.sqrt(np.einsum("tp,tpk->pk", precision, smeared**2)).ravel()
+    unit[unit < _ROUNDING * unit.max()] = np.inf
+    variances, modes = np.linalg.eigh(covariance / np.outer(unit, unit))
+    measured = variances > _ROUNDING
+    whiten = (modes[:, measured] / np.sqrt(variances[measured])).T / unit
     return whiten @ information, -whiten @ gradient.ravel()
 
 
-def _gain(geometry: Geometry, prior: Prior, moved: Array, design: Array, measured: Array) -> Array:
+def _gain_matrix(
+    geometry: Geometry, prior: Prior, moved: Array, design: Array, measured: Array
+) -> Array:
     """K, such that the corrections are K·y. With the prior's root Z, K = Z(ZᵀRᵀRZ + 1)⁻¹ZᵀRᵀ."""
     root = likeliest_root(geometry, prior, moved, design, measured)
     left, values, right = np.linalg.svd(design @ root, full_matrices=False)
@@ -74,70 +113,83 @@ def _gain(geometry: Geometry, prior: Prior, moved: Array, design: Array, measure
 
 
 def align(detector: Detector, tracks: Readings, surveyed: Detector) -> Detector:
-    """Place the planes, by Gauss-Newton steps from `detector`, with a prior around `surveyed`."""
-    tracks = tracks.testing(Geometry(detector))
+    """Place the planes, by Gauss–Newton steps from `detector`, with a prior around `surveyed`.
+
+    If the steps do not settle, the placement with the smallest χ² on the way is returned.
+    """
+    tracks = tracks.overdetermined(Geometry(detector))
     if len(tracks.position) < MIN_HITS:
         return detector
     prior, centre, values = alignment_prior(surveyed), placement(surveyed), placement(detector)
-    # The start may have moved an offset that the survey fixes.
+    # The rough alignment may have moved an offset that the survey fixes.
     values[:, OFFSET] = np.where(prior.width, values, centre)[:, OFFSET]
     prior.width[~tracks.present.any(0)] = 0
     centre = np.where(prior.width > 0, centre, values)
-    share, last, tried = 1.0, np.inf, {}
-    for _ in range(MAX_ROUNDS):
-        geometry = Geometry(placed(detector, values))
+
+    step_share, last_gain, by_chi2 = 1.0, np.inf, {}
+    for _ in range(_MOST_STEPS):
+        geometry, moved = Geometry(placed(detector, values)), values - centre
         fit = tracks.fit(geometry)
-        design, measured = measure(fit, tracks)
-        measured += design @ (values - centre).ravel()
-        correction = _gain(geometry, prior, values - centre, design, measured) @ measured
-        target = centre + correction.reshape(centre.shape)
-        if _restrict(prior, centre, target):
+        design, measured = _linear_problem(fit, tracks)
+        measured += design @ moved.ravel()
+        corrections = _gain_matrix(geometry, prior, moved, design, measured) @ measured
+        goal = centre + corrections.reshape(centre.shape)
+        if _fix_impossible_keys(prior, centre, goal):
             continue
-        tried[excess(fit)] = geometry.detector
-        size = np.sum((design @ (target - values).ravel()) ** 2)
-        if size < SETTLED:
-            return placed(detector, target)
+        by_chi2[chi2_ratio(fit)] = geometry.detector
+        gain = np.sum((design @ (goal - values).ravel()) ** 2)
+        if gain < _SETTLED:
+            return placed(detector, goal)
         # A tilt near 0 acts mostly through its cosine, which can send full steps back and forth.
-        share, last = share / 2 if size > last else min(1.0, 1.5 * share), size
-        values = _stepped(values, share * (target - values), prior)
-    return tried[min(tried)] if tried else detector
+        step_share = step_share / 2 if gain > last_gain else min(1.0, 1.5 * step_share)
+        last_gain = gain
+        values = _after_step(values, step_share * (goal - values), prior)
+    return by_chi2[min(by_chi2)] if by_chi2 else detector
 
 
-def _stepped(values: Array, step: Array, prior: Prior) -> Array:
-    """A tilt also shrinks the pitch that the beam sees. `scale` undoes what the levers missed."""
-    before, turn = np.radians([values[:, TILT], step[:, TILT]])
-    missed = np.cos(before + turn) / np.cos(before) * np.exp(np.tan(before) * turn)
+def _after_step(values: Array, step: Array, prior: Prior) -> Array:
+    """The placement after a step.
+
+    A tilt shrinks the pitch that the beam sees by its cosine. The step knows only the linear part
+    of that, so `scale` makes up for the rest.
+    """
+    tilt, change = np.radians([values[:, TILT], step[:, TILT]])
+    nonlinear_part = np.cos(tilt + change) / np.cos(tilt) * np.exp(np.tan(tilt) * change)
     values = values + step
-    values[:, SCALE] /= np.where(prior.width[:, SCALE] > 0, missed, 1)
+    values[:, SCALE] /= np.where(prior.width[:, SCALE] > 0, nonlinear_part, 1)
     return values
 
 
-def _restrict(prior: Prior, centre: Array, target: Array) -> bool:
-    """If the target is impossible, fix the keys at fault, in place."""
-    stretch = target[:, SCALE] / centre[:, SCALE]
+def _fix_impossible_keys(prior: Prior, centre: Array, goal: Array) -> bool:
+    """Whether the goal is impossible. If so, `prior` and `centre` are changed to fix its keys."""
+    stretch = goal[:, SCALE] / centre[:, SCALE]
     if stretch.max() > MAX_STRETCH or stretch.min() < 1 / MAX_STRETCH:
         prior.width[:, [TILT, SLANT, SCALE]] = 0
         return True
-    steep = np.isin(np.arange(centre.shape[1]), [TILT, SLANT]) & (abs(target) > MAX_TILT)
-    centre[steep], prior.width[steep] = np.copysign(MAX_TILT, target[steep]), 0
-    return bool(steep.any())
+    too_steep = np.isin(np.arange(len(KEYS)), [TILT, SLANT]) & (abs(goal) > MAX_TILT)
+    centre[too_steep] = np.copysign(MAX_TILT, goal[too_steep])
+    prior.width[too_steep] = 0
+    return bool(too_steep.any())
 
 
 def placement_errors(detector: Detector, tracks: Readings, surveyed: Detector) -> Array:
     """(planes, keys): the error of each correction, and 0 for a key that is not fitted.
 
     It is the correction's scatter over repeated runs, in the frame that the survey defines. A key
-    that tracks barely see does not scatter either, so its error with the other planes held fixed
-    is the lower limit.
+    that tracks barely see does not scatter either. So the error is never less than the one that
+    the key would have if all other planes were fixed.
     """
     geometry, prior = Geometry(detector), alignment_prior(surveyed)
-    tracks = tracks.testing(geometry)
+    tracks = tracks.overdetermined(geometry)
     if len(tracks.position) < MIN_HITS:
         return prior.width
-    design, measured = measure(tracks.fit(geometry), tracks)
+    design, measured = _linear_problem(tracks.fit(geometry), tracks)
     moved = placement(detector) - placement(surveyed)
     measured += design @ moved.ravel()
-    scatter = np.linalg.norm(_gain(geometry, prior, moved, design, measured), axis=1)
+    scatter = np.linalg.norm(_gain_matrix(geometry, prior, moved, design, measured), axis=1)
+
+    # Each plane's own (measurements, keys) block, with the keys in units of their priors.
     blocks = (design.reshape(-1, *prior.width.shape) * prior.width).transpose(1, 0, 2)
-    alone = np.linalg.inv(blocks.mT @ blocks + np.eye(blocks.shape[2])).diagonal(0, 1, 2)
-    return np.maximum(scatter.reshape(alone.shape), prior.width * np.sqrt(abs(alone)))
+    variance_alone = np.linalg.inv(blocks.mT @ blocks + np.eye(len(KEYS))).diagonal(0, 1, 2)
+    error_alone = prior.width * np.sqrt(abs(variance_alone))
+    return np.maximum(scatter.reshape(error_alone.shape), error_alone)

@@ -1,4 +1,12 @@
-"""The survey as a Gaussian prior on the corrections. What it leaves unstated, tracks decide."""
+"""The survey as a Gaussian prior on the corrections to the planes' keys.
+
+Where `[survey]` states an uncertainty, that is the prior's width. Where it does not, the tracks
+choose the width for each kind of correction: the one under which they are likeliest ("empirical
+Bayes"). That width is 0 unless the tracks clearly need the correction.
+
+A prior is held as a *root*: a matrix Z whose covariance is ZZᵀ. Each column of Z is one
+independent way in which the planes may have moved, by one standard deviation.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,21 +20,24 @@ from trackfit.detector.survey import WIDEST
 from .placement import KEYS, OFFSET, ROTATION, SCALE, SLANT, TILT, Z_SHIFT
 
 SURVEY_KEYS = tuple(key.removesuffix("_shift") for key in KEYS)
-_SHARES = 2.0 ** -np.arange(14)  # of the widest prior
-_MISTAKE = 8.0  # how much wider still the prior of one plane may be
-_SURPRISE = 10.0  # −2·log of the odds that a kind of correction is needed at all
+_TRIAL_WIDTHS = 2.0 ** -np.arange(14)  # as shares of the widest prior: 10 mm down to 1 µm
+_TYPING_MISTAKE = 8.0  # one plane's key may be this many times further off than the widest prior
+# What a kind of correction must gain in 2·log(likelihood) to be made at all: about 3σ.
+_REQUIRED_GAIN = 10.0
 # Where two kinds explain the tracks equally well, the later one gets the correction.
 _KINDS = ((TILT, SLANT), (SCALE,), (Z_SHIFT,), (ROTATION,), (OFFSET,))
+_CROSSING = 1e-6  # the least sine of the angle between strips that are not parallel
 
 
 class Prior(NamedTuple):
-    """Both are (planes, keys)."""
+    """(planes, keys) tables."""
 
-    width: Array  # 0 for what is not to be fitted
-    stated: Array  # else `width` is only an upper limit
+    width: Array  # RMS; 0 for a key that is not to be fitted
+    stated: Array  # whether `[survey]` gives that width; if not, it is only an upper limit
 
 
 def survey_prior(detector: Detector) -> Prior:
+    """What `[survey]` and the planes' own `survey` tables say."""
     common = detector.survey.model_dump(exclude_none=True)
     tables = [
         common | (plane.survey.model_dump(exclude_none=True) if plane.survey else {})
@@ -34,26 +45,31 @@ def survey_prior(detector: Detector) -> Prior:
     ]
     widest = WIDEST.model_dump()
     width = np.array([[(widest | table)[key] for key in SURVEY_KEYS] for table in tables])
-    return Prior(width, np.array([[key in table for key in SURVEY_KEYS] for table in tables]))
+    stated = np.array([[key in table for key in SURVEY_KEYS] for table in tables])
+    return Prior(width, stated)
 
 
 def alignment_prior(detector: Detector) -> Prior:
-    """The survey's, without the keys whose lever is a coordinate that nothing measures."""
+    """The survey's prior, with `rotation` and `slant` fixed unless both x and y are measured."""
     prior = survey_prior(detector)
-    prior.width[:, [ROTATION, SLANT]] *= Geometry(detector).measures_both
+    if not Geometry(detector).measures_both:
+        prior.width[:, [ROTATION, SLANT]] = 0
     return prior
 
 
 def _rigid_motions(geometry: Geometry) -> tuple[Array, Array]:
-    """(planes, keys, planes, keys): how each key follows the motion of its station's first plane.
+    """How the planes of a station move together, and the first plane of each plane's station.
 
     A station is the planes at one z, if their strips cross, as the views of a pixel sensor do.
-    Also returns that first plane, for each plane.
+    The motions are (planes, keys, planes, keys): the change of each key of each plane, for a unit
+    change of a key of its station's first plane. `offset` and `scale` are each plane's own.
     """
     angle, planes = geometry.nominal_angle, np.arange(len(geometry.z))
-    level = geometry.nominal_z[:, None] == geometry.nominal_z
-    in_station = (level & (abs(np.sin(angle[:, None] - angle)) > 1e-6)).any(1)
-    first = np.where(in_station, level.argmax(1), planes)
+    same_z = geometry.nominal_z[:, None] == geometry.nominal_z
+    strips_cross = abs(np.sin(angle[:, None] - angle)) > _CROSSING
+    in_station = (same_z & strips_cross).any(1)
+    first = np.where(in_station, same_z.argmax(1), planes)
+
     cos, sin = np.cos(angle - angle[first]), np.sin(angle - angle[first])
     motions = np.zeros((len(planes), len(KEYS)) * 2)
     motions[planes, OFFSET, planes, OFFSET] = motions[planes, SCALE, planes, SCALE] = 1
@@ -63,71 +79,80 @@ def _rigid_motions(geometry: Geometry) -> tuple[Array, Array]:
     return motions, first
 
 
-def _roots(geometry: Geometry, prior: Prior, moved: Array) -> tuple[Array, list[Array]]:
-    """Roots Z of the prior's covariance ZZᵀ: the stated part, and each part of unknown size.
+def _parts_of_prior(geometry: Geometry, prior: Prior, moved: Array) -> tuple[Array, list[Array]]:
+    """The root of the stated part of the prior, and the widest root of each part of unknown size.
 
-    The station that has `moved` most gets parts of its own.
+    `moved` holds the corrections so far. For each kind of correction, the station that has moved
+    most gets a part of its own, which stands for a typing mistake.
     """
     motions, first = _rigid_motions(geometry)
-    motions, in_station = motions.reshape(prior.width.size, -1), np.bincount(first)[first] > 1
+    together, apart = motions.reshape(prior.width.size, -1), np.eye(prior.width.size)
+    in_station = np.bincount(first)[first] > 1
 
     def root(modes: Array, chosen: Array) -> Array:
         columns = (prior.width * chosen).reshape(-1, 1) * modes
         return columns[:, columns.any(0)]
 
-    def unknown() -> Iterator[Array]:
+    def unknown_parts() -> Iterator[Array]:
         for kind in _KINDS:
             keys = np.isin(np.arange(len(KEYS)), kind)
-            if not keys[[OFFSET, SCALE]].any():  # the views of a station may part, if they must
-                yield root(np.eye(len(motions)), keys & in_station[:, None])
-            yield root(motions, keys & ~prior.stated)
-            if not keys[[OFFSET, ROTATION]].any() and moved[:, keys].any():
-                worst = first == first[abs(moved[:, keys]).max(1).argmax()]
-                yield _MISTAKE * root(motions, keys & ~prior.stated & worst[:, None])
+            if OFFSET not in kind and SCALE not in kind:
+                yield root(apart, keys & in_station[:, None])  # a station that is not rigid
+            yield root(together, keys & ~prior.stated)
+            if OFFSET not in kind and ROTATION not in kind and moved[:, keys].any():
+                furthest = first == first[abs(moved[:, keys]).max(1).argmax()]
+                yield _TYPING_MISTAKE * root(together, keys & ~prior.stated & furthest[:, None])
 
-    return root(motions, prior.stated), [part for part in unknown() if part.size]
+    return root(together, prior.stated), [part for part in unknown_parts() if part.size]
 
 
-def _scaled_parts(
+def _fit_widths(
     design: Array, measured: Array, stated: Array, parts: list[Array]
 ) -> tuple[float, Array]:
-    """2·log(evidence), and the prior's root with each part scaled by its likeliest share a.
+    """Scale each part by its likeliest factor a. Returns 2·log(likelihood), and the whole root.
 
-    `measured` is `design` times the corrections, plus errors of unit variance. Whiten it by all
-    the rest of the prior, and let p be its components along the part's singular vectors, with
-    values s. Then 2·log(evidence) gains Σ p²·a²s²/(1 + a²s²) − log(1 + a²s²).
+    `measured` is `design` times the corrections, plus errors of unit variance. The parts are
+    fitted in turn, twice over. For one part, `measured` is first transformed so that its
+    covariance without that part is the unit matrix. Let p be its components along the part's
+    singular vectors, whose singular values are s. The part then adds to 2·log(likelihood)
+
+        Σ p²·a²s²/(1 + a²s²) − log(1 + a²s²).
     """
-    shares = np.ones(len(parts))
+    factors = np.ones(len(parts))
 
-    def root() -> Array:
-        return np.hstack([stated, *(a * part for a, part in zip(shares, parts, strict=True) if a)])
+    def whole_root() -> Array:
+        return np.hstack([stated, *(a * part for a, part in zip(factors, parts, strict=True) if a)])
 
-    def spread() -> Array:
+    def covariance_root() -> Array:
         """The Cholesky factor of the covariance of `measured`."""
-        return np.transpose(
-            np.linalg.qr(np.vstack([(design @ root()).T, np.eye(len(design))]), "r")
-        )
+        stacked = np.vstack([(design @ whole_root()).T, np.eye(len(design))])
+        return np.transpose(np.linalg.qr(stacked, "r"))
 
     for number, part in 2 * list(enumerate(parts)):
-        shares[number] = 0
-        white = np.linalg.solve(spread(), np.column_stack([measured, design @ part]))
-        vectors, values, _ = np.linalg.svd(white[:, 1:], full_matrices=False)
-        signal = np.outer(_SHARES, values) ** 2
-        gain = (signal / (1 + signal) * (white[:, 0] @ vectors) ** 2 - np.log1p(signal)).sum(1)
-        shares[number] = _SHARES[gain.argmax()] * (gain.max() > _SURPRISE)
-    factor = spread()
-    misfit = np.sum(np.linalg.solve(factor, measured) ** 2 + np.log(factor.diagonal() ** 2))
-    return -misfit - _SURPRISE * np.count_nonzero(shares), root()
+        factors[number] = 0
+        whitened = np.linalg.solve(covariance_root(), np.column_stack([measured, design @ part]))
+        vectors, singular_values, _ = np.linalg.svd(whitened[:, 1:], full_matrices=False)
+        components = whitened[:, 0] @ vectors
+        signal = np.outer(_TRIAL_WIDTHS, singular_values) ** 2
+        gain = (signal / (1 + signal) * components**2 - np.log1p(signal)).sum(1)
+        if gain.max() > _REQUIRED_GAIN:
+            factors[number] = _TRIAL_WIDTHS[gain.argmax()]
+
+    cholesky = covariance_root()
+    deviance = np.sum(np.linalg.solve(cholesky, measured) ** 2 + np.log(cholesky.diagonal() ** 2))
+    return -deviance - _REQUIRED_GAIN * np.count_nonzero(factors), whole_root()
 
 
 def likeliest_root(
     geometry: Geometry, prior: Prior, moved: Array, design: Array, measured: Array
 ) -> Array:
-    """The root of the better prior: all planes alike, or the one that has `moved` most apart.
+    """The root of the likelier of two priors: with a typing mistake in one plane, or without.
 
-    So one mistyped z, pitch or tilt stays in its plane. Shared out, it would change the frame of
-    all tracks.
+    So one mistyped z, pitch or tilt is corrected in its own plane. If it were shared among all
+    planes, it would change the frame in which all tracks are given.
     """
-    choices = [0 * moved, moved] if moved.any() else [moved]
-    rivals = [_scaled_parts(design, measured, *_roots(geometry, prior, each)) for each in choices]
-    return max(rivals, key=lambda rival: rival[0])[1]
+    choices = [np.zeros_like(moved), moved] if moved.any() else [moved]
+    fits = [
+        _fit_widths(design, measured, *_parts_of_prior(geometry, prior, each)) for each in choices
+    ]
+    return max(fits, key=lambda fit: fit[0])[1]

@@ -8,25 +8,21 @@ from trackfit.common.types import Array
 from trackfit.detector import Geometry
 from trackfit.estimators.gaussian import GaussianFit
 from trackfit.finding.settings import chi2_excess
-from trackfit.trajectory import Crossing, cross
 
-MIN_HITS = 10  # in a plane that is to be moved
-TAIL_DOF = 4.0  # of the Student-t distribution that weights the tracks
-# A fitted track shares the errors of its hits. Exact weights leave the two uncorrelated, and
-# real ones are trusted to keep their correlation below this.
-CORRELATION = 0.3
-_SAME_LEAN = 0.01  # in the cosine of the angle to the beam
-_LEAST_EXCESS = 1e-3  # with binary readout, most residuals can be exactly 0
+MIN_HITS = 10  # a plane with fewer hits on tracks is not moved: one wrong hit would decide
+_SAME_INCLINATION = 0.01  # like planes agree to this in the cosine of their angle to the beam
+_LEAST_CHI2_RATIO = 1e-3  # with binary readout, most residuals can be exactly 0
 
 
 class Readings(NamedTuple):
-    """(tracks, planes), in mm from each sensor's centre before `offset` and `scale`."""
+    """(tracks, planes) tables, in mm from each sensor's centre before `offset` and `scale`."""
 
     position: Array  # NaN for a hole
     variance: Array
 
     @classmethod
     def from_u(cls, geometry: Geometry, u: Array, variance: Array | float) -> Self:
+        """From positions and variances in the coordinate u of this geometry."""
         variance = np.broadcast_to(variance / geometry.scale**2, u.shape)
         return cls((u - geometry.offset) / geometry.scale, variance)
 
@@ -38,47 +34,50 @@ class Readings(NamedTuple):
         return type(self)(self.position[rows], self.variance[rows])
 
     def thinned(self, most: int) -> Self:
+        """Every n-th track, so that at most this many remain."""
         return self.take(slice(None, None, len(self.position) // most + 1))
 
-    def typical_variances(self, geometry: Geometry) -> tuple[Array, Array]:
-        """Each plane's median, and that of the planes with its type of sensor and its lean."""
-        own = np.ma.median(np.ma.array(self.variance, mask=~self.present), axis=0)
-        names, lean = np.array([p.sensor for p in geometry.detector.plane]), geometry.axes[:, 2, 2]
-        alike = (names[:, None] == names) & (abs(lean[:, None] - lean) < _SAME_LEAN)
-        return own.filled(1), np.ma.array([np.ma.median(own[row]) for row in alike]).filled(1)
+    def only_planes(self, kept: Array) -> Self:
+        """The same tracks, with holes in the planes that are not flagged."""
+        return self._replace(position=np.where(kept, self.position, np.nan))
+
+    def plane_variances(self) -> Array:
+        """The median variance of each plane's hits, or 1 for a plane without hits."""
+        return self._median_variances().filled(1)
+
+    def variances_of_like_planes(self, geometry: Geometry) -> Array:
+        """For each plane, the median variance among planes of its sensor type and inclination."""
+        own = self._median_variances()
+        sensor = np.array([plane.sensor for plane in geometry.detector.plane])
+        cosine = geometry.axes[:, 2, 2]
+        alike = (sensor[:, None] == sensor) & (abs(cosine[:, None] - cosine) < _SAME_INCLINATION)
+        return np.ma.array([np.ma.median(own[row]) for row in alike]).filled(1)
+
+    def _median_variances(self) -> np.ma.MaskedArray:
+        return np.ma.median(np.ma.array(self.variance, mask=~self.present), axis=0)
 
     def u(self, geometry: Geometry) -> Array:
+        """The positions in the coordinate u of this geometry."""
         return geometry.offset + geometry.scale * self.position
 
     def fit(self, geometry: Geometry, variance_scale: Array | float = 1.0) -> GaussianFit:
+        """The least-squares fit of all tracks, with a factor on each plane's variances."""
         variance = variance_scale * geometry.scale**2 * self.variance
         return GaussianFit(geometry, self.u(geometry), variance)
 
-    def testing(self, geometry: Geometry) -> Self:
-        """The tracks that test the geometry, as they have a hit to spare. Their order is kept."""
+    def overdetermined(self, geometry: Geometry) -> Self:
+        """The tracks that have more hits than parameters, and so can test the geometry.
+
+        Their order is kept. Planes with under `MIN_HITS` hits are left out.
+        """
         enough = self.present.sum(0) >= MIN_HITS
-        some = self._replace(position=np.where(enough, self.position, np.nan))
+        tracks = self.only_planes(enough)
         if not enough.any():
-            return some.take(slice(0))
-        fit = some.fit(geometry)
-        return some.take(fit.determined & (fit.ndof > 0) & np.isfinite(fit.chi2))
+            return tracks.take(slice(0))
+        fit = tracks.fit(geometry)
+        return tracks.take(fit.determined & (fit.ndof > 0) & np.isfinite(fit.chi2))
 
 
-def excess(fit: GaussianFit) -> float:
-    """How many times larger the typical track's χ² is than it should be."""
-    return max(chi2_excess(fit), _LEAST_EXCESS)
-
-
-def track_weights(fit: GaussianFit) -> Array:
-    """Student's t: w = (ν + ndof) / (ν + χ²/s), where s is the `excess`."""
-    return (TAIL_DOF + fit.ndof) / (TAIL_DOF + fit.chi2 / excess(fit))
-
-
-def crossings(fit: GaussianFit) -> tuple[Crossing, Crossing]:
-    """Of the incoming tracks: as fitted, and moved at random within their errors."""
-    errors = np.sqrt(np.einsum("tii->ti", fit.covariance))
-    correlation = fit.covariance / errors[:, None] / errors[:, :, None]
-    root = np.linalg.cholesky(correlation + 1e-6 * np.eye(errors.shape[1]))
-    steps = np.vecdot(root, np.random.default_rng(0).standard_normal(errors.shape)[:, None])
-    moved = fit.parameters + steps * errors * np.sqrt(fit.chi2 / fit.ndof)[:, None]
-    return fit.crossing, cross(fit.geometry, moved.T)
+def chi2_ratio(fit: GaussianFit) -> float:
+    """The median track's χ² over its expected value. It is never 0."""
+    return max(chi2_excess(fit), _LEAST_CHI2_RATIO)

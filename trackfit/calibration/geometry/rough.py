@@ -1,4 +1,4 @@
-"""A first alignment: find tracks with a generous tolerance, align, tighten, and repeat."""
+"""A first alignment: find tracks with a generous tolerance, align, tighten it, and repeat."""
 
 from typing import NamedTuple
 
@@ -13,74 +13,83 @@ from trackfit.finding.settings import measure_beam
 from .correlation import correlated_offsets
 from .placement import OFFSET, placed, placement
 from .precise import align
-from .readings import MIN_HITS, Readings, excess
+from .readings import MIN_HITS, Readings, chi2_ratio
 
-SAMPLE_HITS = 12_000
-MAX_STEPS = 30_000  # of the search in one event
-MAX_ROUNDS = 12
-OFFSET_ERROR, ROTATION_ERROR = 0.7, 0.007  # RMS to allow for at first, in mm and rad
-GOOD_CHI2 = 9.0  # for each degree of freedom
+_SAMPLE_HITS = 12_000  # enough to align to a small part of a pitch
+# A track that pairs the wrong views still aligns each view, so the search refuses none. It gives
+# up early on a crowded event, since there are simpler ones.
+_LENIENT_SEARCH = Finding(max_steps=30_000, min_odds=1.0)
+_MOST_ROUNDS = 12  # the tolerance can shrink fourfold in each
+_OFFSET_ERROR, _ROTATION_ERROR = 0.7, 0.007  # mm and rad: the RMS of a mounting by hand
+_GOOD_CHI2 = 9.0  # for each degree of freedom: residuals within three times pitch/√12
+_USUAL_EFFICIENCY = 0.7  # an aligned plane has at least this share of its events on good tracks
 
 
-class _Sample(NamedTuple):
+class _Hits(NamedTuple):
+    """Usable hits in event order, with the events counted from 0."""
+
     event: Array
     plane: Array
     position: Array  # from the sensor's centre, before `offset` and `scale`
     cluster: Array | None
 
 
-def _simplest_events(hits: _Sample, planes: int) -> _Sample:
-    """The events that come closest to one hit in each plane."""
-    filled = np.bincount(np.unique(hits.event * planes + hits.plane) // planes)
+def _simplest_events(hits: _Hits, planes: int) -> _Hits:
+    """About `_SAMPLE_HITS` hits, from the events that come closest to one hit in each plane."""
+    planes_hit = np.bincount(np.unique(hits.event * planes + hits.plane) // planes)
     size = np.bincount(hits.event)
-    # A missing plane weighs more than a spare hit: events of pure noise must come last.
-    order = np.lexsort((size, -filled))
+    # A missing plane counts more than a spare hit, so that events of pure noise come last.
+    order = np.lexsort((size, -planes_hit))
+    hits_before = np.cumsum(size[order]) - size[order]
     kept = np.zeros(len(size), bool)
-    kept[order[np.cumsum(size[order]) - size[order] < SAMPLE_HITS]] = True
+    kept[order[hits_before < _SAMPLE_HITS]] = True
     rows = kept[hits.event]
     cluster = None if hits.cluster is None else hits.cluster[rows]
-    return _Sample(hits.event[rows], hits.plane[rows], hits.position[rows], cluster)
+    return _Hits(hits.event[rows], hits.plane[rows], hits.position[rows], cluster)
 
 
-def _find(detector: Detector, keys: Finding, hits: _Sample, variance: Array) -> Readings:
-    geometry = Geometry(detector.replace(finding=keys))
+def _find(detector: Detector, search: Finding, hits: _Hits, variance: Array) -> Readings:
+    """The overdetermined tracks among the hits, if each plane's hits have this variance."""
+    geometry = Geometry(detector.replace(finding=search))
     u = geometry.offset[hits.plane] + geometry.scale[hits.plane] * hits.position
-    usable = np.ones(len(u), bool)
-    found = find_tracks(
-        geometry, hits.event, hits.plane, u, np.sqrt(variance), usable, hits.cluster
-    )
-    return Readings.from_u(geometry, np.append(u, np.nan)[found.hits], variance).testing(geometry)
+    usable, sigma = np.ones(len(u), bool), np.sqrt(variance)
+    found = find_tracks(geometry, hits.event, hits.plane, u, sigma, usable, hits.cluster)
+    table = np.append(u, np.nan)[found.hits]  # the index -1 marks a hole
+    return Readings.from_u(geometry, table, variance).overdetermined(geometry)
 
 
-def _anneal(
-    original: Detector, current: Detector, hits: _Sample, tolerance: float
+def _find_and_align(
+    surveyed: Detector, current: Detector, hits: _Hits, tolerance: float
 ) -> tuple[Detector, Array]:
-    """The aligned detector, and in which planes each of its good tracks has hits."""
-    binary = Geometry(original).pitch ** 2 / 12
-    slack = tolerance**2
-    # A track that pairs the wrong views still aligns each view, so none is refused.
-    keys = Finding(max_steps=MAX_STEPS, min_odds=1.0)
-    for _ in range(MAX_ROUNDS):
-        tracks = _find(current, keys, hits, binary + slack)
+    """The aligned detector, and (good tracks, planes) flags of where those tracks have hits.
+
+    The square of the `tolerance`, in mm, is added to the variance of every hit. After each round
+    it becomes what the remaining residuals need.
+    """
+    binary_variance = Geometry(surveyed).pitch ** 2 / 12
+    finest, added, search = binary_variance.min(), tolerance**2, _LENIENT_SEARCH
+    for _ in range(_MOST_ROUNDS):
+        tracks = _find(current, search, hits, binary_variance + added)
         if len(tracks.position) < MIN_HITS:
-            return original, np.zeros((0, len(binary)), bool)
-        current = align(current, tracks, original)
+            return surveyed, np.zeros((0, len(binary_variance)), bool)
+        current = align(current, tracks, surveyed)
         geometry = Geometry(current)
         fit = tracks.fit(geometry)
-        needed = excess(fit) * (binary.min() + slack) - binary.min()
-        if keys.beam and (slack < binary.min() or 0.8 * slack < needed < 1.25 * slack):
+        needed = chi2_ratio(fit) * (finest + added) - finest
+        settled = added < finest or 0.8 * added < needed < 1.25 * added
+        if settled and search.beam:  # the first search did not know the beam yet
             break
-        slack = float(np.clip(needed, slack / 16, 4 * slack))
-        keys = keys.replace(beam=measure_beam(geometry, fit))
-    fit = Readings.from_u(geometry, tracks.u(geometry), binary).fit(geometry)
-    return current, tracks.present[fit.chi2 < GOOD_CHI2 * fit.ndof]
+        added = float(np.clip(needed, added / 16, 4 * added))
+        search = search.replace(beam=measure_beam(geometry, fit))
+    fit = Readings.from_u(geometry, tracks.u(geometry), binary_variance).fit(geometry)
+    return current, tracks.present[fit.chi2 < _GOOD_CHI2 * fit.ndof]
 
 
-def _convincing(on_tracks: Array, hits: _Sample) -> bool:
-    """Whether each plane has a hit on a good track for most of the events that it sees."""
+def _all_planes_on_tracks(on_tracks: Array, hits: _Hits) -> bool:
+    """Whether each plane has a hit on a good track in most of the events that it sees."""
     planes = on_tracks.shape[1]
-    seen = np.bincount(np.unique(hits.event * planes + hits.plane) % planes, minlength=planes)
-    return bool(np.all(on_tracks.sum(axis=0) >= 0.7 * seen))
+    events = np.bincount(np.unique(hits.event * planes + hits.plane) % planes, minlength=planes)
+    return bool(np.all(on_tracks.sum(axis=0) >= _USUAL_EFFICIENCY * events))
 
 
 def align_roughly(
@@ -93,29 +102,30 @@ def align_roughly(
 ) -> Detector:
     """Align well enough for track finding, from hits in event order with this detector's u.
 
-    If no tracks turn up, the detector comes back as it is.
+    Up to three starts are tried, with ever wider tolerances, and the one that puts most hits on
+    good tracks wins. If no tracks turn up, the detector comes back as it is.
     """
     rows = np.flatnonzero(usable & np.isfinite(position))
     if not len(rows):
         return detector
     geometry = Geometry(detector)
-    number = np.unique(event[rows], return_inverse=True)[1]
+    event = np.unique(event[rows], return_inverse=True)[1]
     plane, u, values = plane[rows], position[rows], placement(detector)
-    values[:, OFFSET] += correlated_offsets(geometry, number, plane, u)
+    values[:, OFFSET] += correlated_offsets(geometry, event, plane, u)
     correlated = placed(detector, values)
-    read = (u - geometry.offset[plane]) / geometry.scale[plane]
-    hits = _Sample(number, plane, read, None if cluster is None else cluster[rows])
+    as_read = (u - geometry.offset[plane]) / geometry.scale[plane]
+    hits = _Hits(event, plane, as_read, None if cluster is None else cluster[rows])
     hits = _simplest_events(hits, len(values))
 
-    size = np.subtract(*np.percentile(hits.position, [84, 16])) / 2
-    turned = ROTATION_ERROR * size if geometry.measures_both else 0.0
-    narrow = np.hypot(geometry.pitch.min(), turned)
-    wide = np.hypot(OFFSET_ERROR, narrow)
-    best, most = detector, 0
+    beam_size = np.subtract(*np.percentile(hits.position, [84, 16])) / 2
+    from_rotation = _ROTATION_ERROR * beam_size if geometry.measures_both else 0.0
+    narrow = np.hypot(geometry.pitch.min(), from_rotation)
+    wide = np.hypot(_OFFSET_ERROR, narrow)
+    best, most_hits = detector, 0
     for start, tolerance in ((correlated, narrow), (detector, wide), (correlated, 3 * wide)):
-        aligned, on_tracks = _anneal(detector, start, hits, tolerance)
-        if on_tracks.sum() > most:
-            best, most = aligned, on_tracks.sum()
-        if _convincing(on_tracks, hits):
+        aligned, on_tracks = _find_and_align(detector, start, hits, tolerance)
+        if on_tracks.sum() > most_hits:
+            best, most_hits = aligned, on_tracks.sum()
+        if _all_planes_on_tracks(on_tracks, hits):
             break
     return best

@@ -5,7 +5,7 @@ import numpy as np
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry
 
-from .readings import Readings, excess
+from .readings import Readings, chi2_ratio
 
 MIN_TRACKS = 50
 MAX_ELEMENTS = 2 * 10**6  # of the tracks' weight matrices
@@ -36,9 +36,12 @@ def _score(detector: Detector, tracks: Readings, values: Array) -> tuple[Array, 
     fit, arms = tracks.fit(geometry, values[:planes]), geometry.lever_arms()[:, :planes]
     ndof = np.arange(1, planes + 1)
     cut = chdtri(ndof, 1 - KEPT)
-    kept = fit.chi2 < cut[fit.ndof - 1] * max(excess(fit), 1)
+    kept = fit.chi2 < cut[fit.ndof - 1] * max(chi2_ratio(fit), 1)
     # The cut lowers the mean χ² of Gaussian tracks by a known factor.
-    force = fit.force[kept] / np.sqrt(chdtr(ndof + 2, cut) / KEPT)[fit.ndof[kept] - 1, None]
+    force = (
+        fit.weighted_residuals[kept]
+        / np.sqrt(chdtr(ndof + 2, cut) / KEPT)[fit.ndof[kept] - 1, None]
+    )
     weight = fit.weight_matrices()[kept]
     variance = np.where(tracks.present, tracks.variance * geometry.scale**2, 0)[kept]
 
@@ -122,7 +125,7 @@ def _traces(detector: Detector, tracks: Readings) -> tuple[Array, bool]:
 
 def separable(detector: Detector, tracks: Readings) -> bool:
     """Whether these tracks can tell scattering from hit errors."""
-    tracks = tracks.testing(Geometry(detector))
+    tracks = tracks.overdetermined(Geometry(detector))
     return len(tracks.position) >= MIN_TRACKS and _traces(detector, tracks)[1]
 
 
@@ -133,10 +136,10 @@ def estimate_scattering(detector: Detector, tracks: Readings) -> Detector:
     those planes get the others' median, for their thickness.
     """
     geometry = Geometry(detector)
-    tracks = tracks.thinned(MAX_ELEMENTS // len(geometry.z) ** 2).testing(geometry)
+    tracks = tracks.thinned(MAX_ELEMENTS // len(geometry.z) ** 2).overdetermined(geometry)
     if len(tracks.position) < MIN_TRACKS:
         return detector
-    tracks = _evened(tracks, tracks.typical_variances(geometry)[0])
+    tracks = _evened(tracks, tracks.plane_variances())
     visible, distinct = _traces(detector, tracks)
     if not visible.any():
         return detector
@@ -159,8 +162,8 @@ def unstated_scattering(detector: Detector, tracks: Readings) -> Detector:
     prior is that planes with one type of sensor are alike, and each gets a scale of its own.
     """
     geometry, planes = Geometry(detector), len(detector.plane)
-    tracks = tracks.thinned(MAX_ELEMENTS // planes**2).testing(geometry)
-    tracks = _evened(tracks, tracks.typical_variances(geometry)[1])
+    tracks = tracks.thinned(MAX_ELEMENTS // planes**2).overdetermined(geometry)
+    tracks = _evened(tracks, tracks.variances_of_like_planes(geometry))
 
     amount, stated = _amounts(geometry), geometry.scatterers.fixed[:planes] ** 2
     ties = np.hstack([np.eye(2 * planes, planes), _ties(amount[:, None])])

@@ -41,7 +41,9 @@ class KinkLikelihood:
         real = (np.arange(planes) >= planes - fit.ndof[:, None])[:, kept]
         self.of_hits = np.where(real, values[:, kept].clip(1e-12, 1), 1)
         vectors = vectors.mT[:, kept] * real[..., None]
-        self.y = np.vecdot(vectors, (sigma * fit.force)[:, None]) / np.sqrt(self.of_hits)
+        self.y = np.vecdot(vectors, (sigma * fit.weighted_residuals)[:, None]) / np.sqrt(
+            self.of_hits
+        )
         hits = vectors * np.sqrt(self.of_hits)[..., None]
         basis = hits / np.where(tracks.present, sigma, np.inf)[:, None]
         self.fixed = np.sum((basis @ geometry.hidden_design()) ** 2, axis=-1) + ~real
@@ -116,7 +118,7 @@ def estimate_tails(detector: Detector, tracks: Readings) -> Detector:
     """
     geometry, kinks = Geometry(detector), detector.kinks
     layers, planes = geometry.scatterers, len(detector.plane)
-    tracks = tracks.thinned(MAX_SOURCES // (len(layers.z) + planes)).testing(geometry)
+    tracks = tracks.thinned(MAX_SOURCES // (len(layers.z) + planes)).overdetermined(geometry)
     if len(tracks.position) < MIN_TRACKS or not layers.kink.any():
         return detector
     likelihood = KinkLikelihood(geometry, tracks)

@@ -73,7 +73,7 @@ def find_turns(geometry: Geometry, tracks: Readings) -> Turns | None:
     """The common term, if it explains the residuals better than unequal hits or kinks can."""
     from scipy.linalg import eigh, null_space
 
-    tracks = tracks.testing(geometry)
+    tracks = tracks.overdetermined(geometry)
     if geometry.measures_both or len(tracks.position) < MIN_TRACKS:
         return None
     patterns, counts = np.unique(tracks.present, axis=0, return_counts=True)

@@ -16,21 +16,30 @@ from .functions import GAUSSIAN, exp, exp2, inverse_sqrt, log, log_normal_cdf
 from .memory import lanes, load, lookup, transpose
 from .vectors import LANES, any_lane, floor, maximum, minimum, single, sqrt, where
 
+_CACHE_LINE_BYTES = 64
+
 
 def padded(count: int) -> int:
-    """Room for `count` lanes. An odd number of blocks keeps rows out of each other's cache sets."""
-    return (-(-count // LANES) | 1) * LANES
+    """The length of a row with room for `count` lanes: an odd number of blocks of `LANES`.
+
+    Rows whose length is a large power of two would compete for the same part of the CPU's cache.
+    """
+    blocks = math.ceil(count / LANES)
+    if blocks % 2 == 0:
+        blocks += 1
+    return blocks * LANES
 
 
 def aligned(shape: tuple[int, ...], dtype: type = np.float32) -> Array:
     """An unfilled array that starts on a cache line, so that no vector straddles an extra one."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % 64)
+    memory = np.empty(size + _CACHE_LINE_BYTES, np.uint8)
+    address = memory.__array_interface__["data"][0]
+    return np.ndarray(shape, dtype, memory, offset=-address % _CACHE_LINE_BYTES)
 
 
 def scratch(*shape: int, dtype: type = np.float32) -> Array:
-    """Zeroed working memory for so many vectors."""
+    """Zeroed working memory for an array of vectors of this shape."""
     array = aligned((*shape, LANES), dtype)
     array[...] = 0
     return array

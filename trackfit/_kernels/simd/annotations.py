@@ -1,4 +1,4 @@
-"""The types of kernels for a reader and for mypy, to whom a vector is one lane's number."""
+"""Type annotations for kernels. For the reader and for mypy, a vector is one lane's number."""
 
 from typing import Protocol, TypeAlias
 

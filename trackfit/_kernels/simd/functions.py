@@ -13,11 +13,14 @@ GAUSSIAN = -0.5 / _LN2  # exp(-z²/2) = exp2(GAUSSIAN·z²)
 _MANTISSA_BITS = INTEGERS([23] * LANES)
 # Adding this to a small float32 rounds it to a whole number, which lands in the lowest bits.
 _ROUNDER = 1.5 * 2**23
-_ROOT_HALF_BITS = 0x3F3504F3
+_ROOT_HALF_BITS = 0x3F3504F3  # √½ as a float32
+_INVERSE_SQRT_BITS = 0x5F375A86  # the well-known constant of the "fast inverse square root"
 
 
 @intrinsic
 def _times_power_of_two(typing: Any, x: Any, rounded: Any) -> Any:
+    """x·2**n, by adding n to the exponent of x. `rounded` is n + `_ROUNDER`."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits, power = (builder.bitcast(value, INTEGERS) for value in values)
         return builder.bitcast(
@@ -29,6 +32,8 @@ def _times_power_of_two(typing: Any, x: Any, rounded: Any) -> Any:
 
 @intrinsic
 def _nearest_power_of_two(typing: Any, x: Any) -> Any:
+    """The whole number n for which x/2**n lies between √½ and √2."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = builder.sub(
             builder.bitcast(values[0], INTEGERS), INTEGERS([_ROOT_HALF_BITS] * LANES)
@@ -40,10 +45,12 @@ def _nearest_power_of_two(typing: Any, x: Any) -> Any:
 
 @intrinsic
 def _rough_inverse_sqrt(typing: Any, x: Any) -> Any:
+    """1/√x within 4%, by halving and negating the exponent of x."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         halved = builder.lshr(builder.bitcast(values[0], INTEGERS), INTEGERS([1] * LANES))
         return builder.bitcast(
-            builder.sub(INTEGERS([0x5F375A86] * LANES), halved), llvm_type(SINGLE)
+            builder.sub(INTEGERS([_INVERSE_SQRT_BITS] * LANES), halved), llvm_type(SINGLE)
         )
 
     return SINGLE(SINGLE), lower
@@ -79,6 +86,7 @@ def log(x: Vector) -> Vector:
     """The logarithm of a positive, normal number."""
     power = _nearest_power_of_two(x)
     mantissa = _times_power_of_two(x, _ROUNDER - power)
+    # log(mantissa) = 2·artanh(t), whose series converges quickly.
     t = (mantissa - 1) / (mantissa + 1)
     return power * _LN2 + t * (2 + t * t * (2 / 3 + t * t * (2 / 5 + t * t * (2 / 7))))
 
@@ -91,6 +99,8 @@ def log_normal_cdf(z: Vector) -> tuple[Vector, Vector]:
     ratio = 1.781477937 + t * (-1.821255978 + t * 1.330274429)
     ratio = t * (0.319381530 + t * (-0.356563782 + t * ratio)) * (1 / math.sqrt(2 * math.pi))
     exponent, below = -0.5 * z * z, z < 0
-    bell = where(below, 1, exp(exponent))
-    chance = where(below, ratio, 1 - ratio * bell)
-    return log(chance) + where(below, exponent, 0), bell / (math.sqrt(2 * math.pi) * chance)
+    gaussian = where(below, 1, exp(exponent))
+    probability = where(below, ratio, 1 - ratio * gaussian)
+    return log(probability) + where(below, exponent, 0), gaussian / (
+        math.sqrt(2 * math.pi) * probability
+    )

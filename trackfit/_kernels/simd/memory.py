@@ -56,6 +56,7 @@ def lanes(typing: Any, array: Any, start: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit the code for the address of `view[index]`."""
     view = cgutils.create_struct_proxy(signature.args[0])(context, builder, value=values[0])
     kinds, indices = [signature.args[1]], [values[1]]
     if isinstance(kinds[0], types.BaseTuple):
@@ -106,6 +107,7 @@ def load(typing: Any, array: Any, start: Any) -> Any:
 def transpose(typing: Any, square: Any) -> Any:
     """Transpose a (LANES, LANES) float32 array in place."""
     half = LANES // 2
+    # Interleaving the upper and the lower half of the rows log2(LANES) times transposes them.
     zips = [INTEGERS([low + i // 2 + i % 2 * LANES for i in range(LANES)]) for low in (0, half)]
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:

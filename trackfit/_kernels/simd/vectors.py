@@ -47,7 +47,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _common(*operands: Any) -> VectorType | None:
-    """The type that the operands combine to, or None if they are not this module's business."""
+    """The type that the operands combine to, or None if they are no operands of vectors."""
     if all(operand == MASK for operand in operands):
         return MASK
     if all(o in (SINGLE, DOUBLE) or isinstance(o, types.Number | types.Boolean) for o in operands):
@@ -56,6 +56,7 @@ def _common(*operands: Any) -> VectorType | None:
 
 
 def broadcast(builder: Any, scalar: Any) -> Any:
+    """Emit the code for a vector with this scalar in every lane."""
     empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
     return builder.shuffle_vector(
         builder.insert_element(empty, scalar, INT32(0)), empty, INTEGERS(None)
@@ -66,6 +67,7 @@ def broadcast(builder: Any, scalar: Any) -> Any:
 @lower_cast(types.Number, VectorType)
 @lower_cast(types.Boolean, VectorType)
 def convert(context: Any, builder: Any, source: Any, target: VectorType, value: Any) -> Any:
+    """Emit the code that converts a scalar or a vector to the vector type `target`."""
     if not isinstance(source, VectorType):
         return broadcast(builder, context.cast(builder, value, source, target.dtype))
     if source == target:
@@ -74,11 +76,14 @@ def convert(context: Any, builder: Any, source: Any, target: VectorType, value: 
 
 
 def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    """Emit a call of one of LLVM's built-in functions."""
     signature = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
 
 def _elementwise(name: str) -> Callable[..., Any]:
+    """A function that emits LLVM's built-in `name` for each lane of a vector."""
+
     def emit(builder: Any, value: Any) -> Any:
         bits = 32 if value.type == llvm_type(SINGLE) else 64
         return call_llvm(builder, f"llvm.{name}.v{LANES}f{bits}", value.type, value)
@@ -87,7 +92,11 @@ def _elementwise(name: str) -> Callable[..., Any]:
 
 
 def _define(function: Any, emit: Callable[..., Any], arity: int, result: Any = None) -> None:
-    """Teach numba `function` on vectors; `emit` gets the operands in their common type."""
+    """Let kernels call `function` on `arity` vectors.
+
+    `emit` writes the LLVM code, and gets the operands in their common type. The result has that
+    type too, unless `result` gives another.
+    """
 
     def result_type(*operands: Any) -> Any:
         common = _common(*operands)
@@ -113,6 +122,8 @@ def _define(function: Any, emit: Callable[..., Any], arity: int, result: Any = N
 
 
 def _define_operators() -> None:
+    """Let kernels use Python's arithmetic, comparisons and logic on vectors."""
+
     def arithmetic(name: str) -> Callable[..., Any]:
         return lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",))
 

@@ -1,5 +1,10 @@
 """Probability distributions of centre-of-gravity position estimates.
 
+A strip detector estimates where a particle crossed it from the centre of gravity (COG) of a few
+strips' signals. The signals are noisy, so the COG is a random number. This package gives its
+distribution: `Distribution` for one cluster of strips, and `predict_histogram` and
+`fit_histograms` for all the clusters of a sensor. docs/derivation.md has the mathematics.
+
 The names in `__all__` are the public interface. Modules that start with an underscore are not.
 """
 
@@ -14,8 +19,8 @@ if TYPE_CHECKING:
     from ._histogram import predict_histogram
     from ._histogram_fit import HistogramFit, fit_histograms
 
-# Loaded on first use: the tables above are often all that is needed, and they need no scipy.
-_HOMES = {
+# These are imported on first use, because they need scipy, which is slow to import.
+_MODULE_OF = {
     "Distribution": "._distribution",
     "HistogramFit": "._histogram_fit",
     "fit_histograms": "._histogram_fit",
@@ -35,9 +40,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'pdfs' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name], __name__), name)
+    return getattr(import_module(_MODULE_OF[name], __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
-Rows = NDArray[np.intp]
+Rows = NDArray[np.intp]  # indices into the first axis of another array
 
 ROOT_2PI = float(np.sqrt(2 * np.pi))
 
 
 class Continuous(Protocol):
-    """What is used of a frozen, continuous distribution of `scipy.stats`."""
+    """The methods that this package calls on a continuous distribution of `scipy.stats`."""
 
     def logpdf(self, x: ArrayLike) -> Array: ...
     def cdf(self, x: ArrayLike) -> Array: ...
@@ -22,8 +22,10 @@ class Continuous(Protocol):
     def support(self) -> tuple[float, float]: ...
 
 
+# The RMS of Gaussian noise, or the distribution of any other: one for all strips, or one for each.
 Noise = ArrayLike | Continuous | Sequence[Continuous]
 
 
 def normal_pdf(deviation: Array, rms: Array | float = 1.0) -> Array:
+    """Return the density of a Gaussian with this RMS, at a distance `deviation` from its mean."""
     return np.exp(-((deviation / rms) ** 2) / 2) / (ROOT_2PI * rms)

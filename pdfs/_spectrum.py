@@ -1,23 +1,38 @@
-"""A charge spectrum as a few weighted charges, in units of the noise."""
+"""The spectrum of the clusters' charges, reduced to a few weighted values.
+
+A position histogram is an average over that spectrum, and each charge in the average is costly.
+All charges here are in units of one strip's noise.
+"""
 
 import numpy as np
 
 from ._basics import Array, normal_pdf
 
-# Weaker clusters are mostly noise. Stronger ones have histograms that no longer change.
+# Weaker clusters are mostly noise. Above the maximum, a histogram no longer changes with charge.
 MIN_CHARGE, MAX_CHARGE = 4.0, 200.0
+# A histogram varies smoothly with log(charge), so five well-chosen charges give its average.
 _NODES = 5
+# The charges of an unfolded spectrum, in steps of 1.3%.
 _GRID = np.geomspace(MIN_CHARGE, MAX_CHARGE, 300)
+# The bins of the measured spectrum. Each is a quarter of the noise wide, so binning adds no blur.
+_MEASURED_BINS = 800
+# The spectrum's first moments, which are all that `charge_nodes` keeps, have settled by then.
 _UNFOLDING_ROUNDS = 100
 
 
 def charge_nodes(charges: Array, weights: Array) -> tuple[Array, Array]:
-    """The Gauss rule of the spectrum in log charge, where the histogram varies smoothly."""
-    wanted = weights > 0
-    logs, index = np.unique(np.log(np.minimum(charges[wanted], MAX_CHARGE)), return_inverse=True)
-    weights = np.bincount(index, weights[wanted]) / weights.sum()
+    """Return up to five charges and their weights, which stand in for the whole spectrum.
+
+    They are the spectrum's Gauss quadrature rule: they give the exact average of any polynomial in
+    log(charge) up to the ninth degree.
+    """
+    occurs = weights > 0
+    logs, index = np.unique(np.log(np.minimum(charges[occurs], MAX_CHARGE)), return_inverse=True)
+    weights = np.bincount(index, weights[occurs]) / weights.sum()
     if len(logs) <= _NODES:
         return np.exp(logs), weights
+    # The Golub-Welsch method: in a basis of polynomials that are orthonormal under the weights, the
+    # nodes are the eigenvalues of "multiply by log(charge)".
     powers = np.vander(logs - weights @ logs, _NODES, increasing=True)
     polynomials = np.linalg.qr(np.sqrt(weights)[:, None] * powers).Q
     nodes, vectors = np.linalg.eigh(polynomials.T @ (logs[:, None] * polynomials))
@@ -25,12 +40,16 @@ def charge_nodes(charges: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def unfolded_spectrum(sums: Array, rms: float) -> tuple[Array, Array]:
-    """Charges and weights that give the measured cluster `sums` once noise of `rms` is added."""
-    counts, edges = np.histogram(np.clip(sums, 0, MAX_CHARGE), 800, (0, MAX_CHARGE))
+    """Return the noise-free spectrum, as charges and weights, by Richardson-Lucy deconvolution.
+
+    `sums` are the clusters' measured charges, and `rms` is the Gaussian noise on each of them.
+    """
+    counts, edges = np.histogram(np.clip(sums, 0, MAX_CHARGE), _MEASURED_BINS, (0, MAX_CHARGE))
     filled = counts > 0
     middles = (edges[:-1] + edges[1:])[filled] / 2
-    response = normal_pdf(middles[:, None] - _GRID, rms)
+    smearing = normal_pdf(middles[:, None] - _GRID, rms)
     weights = np.full(len(_GRID), 1 / len(_GRID))
-    for _ in range(_UNFOLDING_ROUNDS):  # Richardson–Lucy
-        weights *= (counts[filled] / (response @ weights)) @ response / counts.sum()
+    for _ in range(_UNFOLDING_ROUNDS):
+        measured_over_predicted = counts[filled] / (smearing @ weights)
+        weights *= measured_over_predicted @ smearing / counts.sum()
     return _GRID, weights

@@ -29,9 +29,20 @@ from trackfit._kernels.simd import (
 )
 from trackfit.common.types import Array
 
-EJECTED = 1e-5  # the precision, in 1/pitch², of a hit that is set aside
-EJECT_ABOVE = 25.0  # squared pull
-_MOST_EJECTED = 6
+# A hit whose squared pull exceeds this (5σ) is *ejected*: set aside as an outlier.
+EJECT_ABOVE = 25.0
+# The precision of an ejected hit, in 1/pitch². It is far too small to move any track. It is not 0,
+# which marks a plane without a hit, because later sweeps may take the hit back.
+EJECTED = 1e-20
+_MOST_EJECTED = 6  # hits of one track; each costs another fit
+# Of what is known of u in a plane, 1 - precision·variance is the share that comes from the other
+# hits. Below this, it is only rounding.
+LEAST_OTHERS_SHARE = 1e-12
+# A hit is judged only as far as the others hold this share, so that rounding ejects none.
+_LEAST_SHARE_TO_JUDGE = 1e-8
+# Where hits are too few, the information matrix is singular. Raising its diagonal by this share
+# keeps the algebra finite. Being relative, it pulls no track, however large the hits' errors are.
+_REGULARISATION = 1e-12
 
 
 class Chain(NamedTuple):
@@ -167,7 +178,7 @@ def solve(chain: Chain, s: Smoother) -> Vector:
             for b in range(a + 1):
                 information[a, b] += scaled * s.row[node, b]
     for a in range(size):
-        information[a, a] += chain.prior[a]
+        information[a, a] += chain.prior[a] + _REGULARISATION * information[a, a]
     smallest = minimum(smallest, _invert(size, information))
     for a in range(size):
         total = 0.0
@@ -233,7 +244,7 @@ def walk(chain: Chain, s: Smoother) -> None:
 @inline
 def cavity(mean: Vector, variance: Vector, plane: int, s: Smoother) -> tuple[Vector, Vector]:
     """A plane's fitted u as it would be without its own site."""
-    widening = 1 / maximum(1 - s.precision[plane] * variance, 1e-12)
+    widening = 1 / maximum(1 - s.precision[plane] * variance, LEAST_OTHERS_SHARE)
     return (mean - s.shift[plane] * variance) * widening, variance * widening
 
 
@@ -251,6 +262,19 @@ def chi_square(chain: Chain, s: Smoother) -> Vector:
     return total
 
 
+@inline
+def most_ejected(planes: int) -> int:
+    """How many hits of a chain with so many planes may be ejected."""
+    return min(1 + planes // 3, _MOST_EJECTED)
+
+
+@inline
+def squared_pull(precision: Vector, residual: Vector, variance: Vector) -> Vector:
+    """(unbiased residual/its error)² of a hit that lies `residual` from a fit of this variance."""
+    others_share = maximum(1 - precision * variance, _LEAST_SHARE_TO_JUDGE)
+    return precision * residual * residual / others_share
+
+
 @subroutine
 def eject_outliers(chain: Chain, s: Smoother) -> bool:
     """After `walk`, set aside the worst hit, again while enough others tell which it is.
@@ -260,19 +284,18 @@ def eject_outliers(chain: Chain, s: Smoother) -> bool:
     spare = 0 * s.mean[0] - chain.parameters
     for plane in chain.planes:
         spare += where(s.precision[plane] > 0, 1, 0)
-    for ejected in range(min(1 + len(chain.planes) // 3, _MOST_EJECTED)):
+    for ejected in range(most_ejected(len(chain.planes))):
         worst, culprit = EJECT_ABOVE + 0 * spare, -1 + 0 * spare
         for plane in chain.planes:
             precision = s.precision[plane]
-            pull = s.shift[plane] - precision * s.fitted[plane]
-            spread = precision * (1 - precision * s.fitted_variance[plane])
-            square = pull * pull / maximum(spread, 1e-6)
-            worse = (square > worst) & (precision > EJECTED) & (spare - ejected >= 2)
+            residual = s.shift[plane] / maximum(precision, EJECTED) - s.fitted[plane]
+            square = squared_pull(precision, residual, s.fitted_variance[plane])
+            worse = (square > worst) & (spare - ejected >= 2)
             worst, culprit = where(worse, square, worst), where(worse, plane, culprit)
         if not any_lane(culprit >= 0):
             return ejected > 0
         for plane in chain.planes:
-            kept = where(culprit == plane, 0.5 * EJECTED / s.precision[plane], 1)
+            kept = where(culprit == plane, EJECTED / s.precision[plane], 1)
             s.precision[plane] *= kept
             s.shift[plane] *= kept
         solve(chain, s)

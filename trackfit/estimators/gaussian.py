@@ -15,14 +15,10 @@ from .model import TrackModel
 from .solution import Solution
 from .support import support
 
-# The precision of the prior on the track's parameters. It is far below the usual one, which, summed
-# over all tracks of a run, would hold back an alignment in the modes that tracks barely see.
-_FLAT_PRIOR = 1e-11
-
 
 @lru_cache(maxsize=4)
 def _model_of(geometry: Geometry) -> TrackModel:
-    return TrackModel(geometry, flat=_FLAT_PRIOR)
+    return TrackModel(geometry)
 
 
 class GaussianFit:

@@ -16,8 +16,9 @@ from trackfit.trajectory.beam import typical_tracks
 from .chain import Chain
 from .support import nominal_design
 
-# The precision of the parameters' prior. It only keeps the algebra finite where hits are too few.
-_FLAT = 1e-7
+# The precision of the parameters' prior, in 1/pitch². It only keeps the algebra finite for a track
+# without any hit in a view.
+_FLAT = 1e-20
 # x and y are fitted apart if a change in one moves the other by less than this share. It is the
 # sine of 2°, and costs about 0.1% of resolution.
 _NEGLIGIBLE_MIXING = 0.035
@@ -49,8 +50,8 @@ class TrackModel:
         unstated_variance: (P,): what that leaves out of each parameter's squared RMS error.
     """
 
-    def __init__(self, geometry: Geometry, flat: float = _FLAT) -> None:
-        self.geometry, self.count, self._flat = geometry, len(geometry.names), flat
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry, self.count = geometry, len(geometry.names)
         self.propagator = propagator = propagator_of(geometry)
         self.readout = np.linalg.inv(np.linalg.qr(nominal_design(geometry))[1])
         design = np.hstack([geometry.design @ self.readout, geometry.hidden_design()])
@@ -111,7 +112,7 @@ class TrackModel:
         order = np.argsort(np.append(z, self._kink_z), kind="stable")
         nodes = order[np.append(planes, kinks)[order]]
         own = np.flatnonzero(columns)
-        prior = np.where(own < self.count, self._flat, 1.0)
+        prior = np.where(own < self.count, _FLAT, 1.0)
         return Chain(
             nodes=nodes,
             planes=nodes[nodes < len(z)],

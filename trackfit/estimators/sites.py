@@ -1,84 +1,208 @@
-"""The Gaussian site that stands for a hit or a kink, given what the rest of the track says.
+"""The Gaussian that stands for a hit or a kink, given what the rest of the track says.
 
-What the rest says is the *cavity*, a Gaussian. Expectation propagation (Minka, 2001) chooses the
-site so that cavity × site has the mean and variance of cavity × likelihood.
+That Gaussian is called the *site*, and is written exp(shift·u - precision·u²/2). What the rest of
+the track says about u is another Gaussian, the *cavity*. Expectation propagation (Minka, 2001)
+chooses the site so that cavity × site has the same mean and variance as cavity × likelihood. One
+*sweep* does that for each site in turn.
+
+Lengths are in pitches.
 """
 
 import math
+from typing import NamedTuple
 
 from trackfit._kernels.jit import inline
-from trackfit._kernels.simd import GAUSSIAN, Lanes, Vector, exp2, inverse_sqrt, maximum, minimum
+from trackfit._kernels.simd import (
+    GAUSSIAN,
+    Lanes,
+    Vector,
+    exp2,
+    inverse_sqrt,
+    lanes,
+    maximum,
+    minimum,
+    sqrt,
+    where,
+)
+from trackfit.common.types import Array
 from trackfit.likelihood.outliers import OUTLIER_DENSITY
 
-from .chain import EJECTED
+from .solution import Solution
+
+# How far each sweep moves a site towards its new value. Full steps can oscillate, and further
+# sweeps change the resolution by under 0.5%.
+DAMPING = (0.9, 0.7, 0.7)
+# The sweeps behind an unbiased prediction. With only one, its error would be 4% larger.
+PREDICTION_SWEEPS = 2
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
-# A likelihood that widens the cavity asks for a negative precision, which can run away. A site
-# keeps its mean instead, and this part of the precision that its hit has alone.
-_LEAST_PRECISION = 0.5
+# A likelihood that widens the cavity asks for a negative precision, which can run away. So a site
+# keeps at least this share of the precision that its hit has alone.
+_LEAST_SHARE = 0.5
+# The same for a hit that is certainly an outlier: too little to pull the track, but not zero.
+_OUTLIER_SHARE = 1e-7
+# A wide cavity cannot tell an outlier from a good hit. So the outlier floor is at most this times
+# (the hit's variance)/(the cavity's width)³, which fades faster than a good hit's density does.
+_FLOOR_OF_WIDE_CAVITY = 0.005
+# Added to the evidence, per pitch, so that it can be inverted for a hit far from its cavity.
+_LEAST_EVIDENCE = 1e-20
+# Below this, that addition would distort the moments, and the site is left as it is.
+_USABLE_EVIDENCE = 1e-15
+_REWEIGHTINGS = 3  # of a Student-t weight in each sweep
+
+
+class Rules(NamedTuple):
+    """How sites are refined. The defaults mean expectation propagation with Gaussian kinks."""
+
+    degrees: float = 0.0  # of Student-t weights; with infinity, hits are only kept or set aside
+    tail_odds: float = 0.0  # that a kink comes from the tail and not from the core
+    core_variance: float = 1.0  # relative to the whole kink's
+    tail_variance: float = 1.0
+    predict: bool = True  # whether unbiased predictions are wanted
+
+
+class HitBlock(NamedTuple):
+    """The hits of `LANES` tracks. Every array has the plane as its first index."""
+
+    mixture: Lanes  # [plane, component, weight or mean or variance]
+    components: int
+    used: Lanes  # 1 for a hit in the fit, else 0
+    origin: Lanes  # where the mixture's u = 0 lies, from the reference track
+    position: Lanes  # the mixture's mean, from the reference track
+    variance: Lanes  # the mixture's variance
 
 
 @inline
-def own_moments(mixture: Lanes, components: int, plane: int) -> tuple[Vector, Vector]:
-    """The mean and variance of a hit's likelihood alone."""
-    mean = variance = 0.0
-    for k in range(components):
-        mean += mixture[plane, k, 0] * mixture[plane, k, 1]
-    for k in range(components):
-        distance = mixture[plane, k, 1] - mean
-        variance += mixture[plane, k, 0] * (mixture[plane, k, 2] + distance * distance)
-    return mean, variance
+def load_hits(
+    planes: Array, mixtures: Array, used: Array, origin: Array, out: Solution, start: int
+) -> HitBlock:
+    """The hits of the tracks from `start` on. Their means and variances are stored in `out`."""
+    hits = HitBlock(
+        lanes(mixtures, start),
+        mixtures.shape[1],
+        lanes(used, start),
+        lanes(origin, start),
+        lanes(out.position, start),
+        lanes(out.variance, start),
+    )
+    mixture = hits.mixture
+    for plane in planes:
+        mean = variance = 0.0
+        for k in range(hits.components):
+            mean += mixture[plane, k, 0] * mixture[plane, k, 1]
+        for k in range(hits.components):
+            distance = mixture[plane, k, 1] - mean
+            variance += mixture[plane, k, 0] * (mixture[plane, k, 2] + distance * distance)
+        hits.position[plane], hits.variance[plane] = hits.origin[plane] + mean, variance
+    return hits
 
 
 @inline
-def outlier_floor(own_variance: Vector, variance: Vector) -> Vector:
-    """The outlier density times √2π, lowered where the other hits say too little to judge by."""
-    root = inverse_sqrt(variance)
-    floor = OUTLIER_DENSITY * minimum(0.5 * inverse_sqrt(own_variance), 1)  # `outlier_density`
-    return _ROOT_TWO_PI * minimum(floor, 0.005 * own_variance * root * root * root)
+def sweep_count(rules: Rules, is_prediction: bool) -> int:
+    """How many sweeps a fit gets."""
+    if math.isinf(rules.degrees):
+        return 0
+    return PREDICTION_SWEEPS if is_prediction else len(DAMPING)
+
+
+@inline
+def _outlier_floor(own_variance: Vector, cavity_variance: Vector) -> Vector:
+    """`outlier_density` times √2π, lowered where the other hits say too little to judge by."""
+    root = inverse_sqrt(cavity_variance)
+    floor = OUTLIER_DENSITY * minimum(0.5 * inverse_sqrt(own_variance), 1)
+    return _ROOT_TWO_PI * minimum(floor, _FLOOR_OF_WIDE_CAVITY * own_variance * root * root * root)
 
 
 @inline
 def tilted_moments(
-    mixture: Lanes, components: int, plane: int, mean: Vector, variance: Vector, floor: Vector
+    hits: HitBlock, plane: int, residual: Vector, variance: Vector, floor: Vector
 ) -> tuple[Vector, Vector, Vector]:
-    """Of cavity × (mixture + floor): 1/(√2π·evidence), the move of the mean, and the variance.
+    """Integrate cavity × (mixture + floor), where the hit lies `residual` from the cavity's mean.
 
-    Component k has the weight w·N(mean - μ; variance + σ²), and moves the mean by
+    Component k has the weight w·N(μ - mean; variance + σ²), and moves the mean by
     (μ - mean)·variance/(variance + σ²).
+
+    Returns:
+        1/(√2π·evidence), where the evidence is the integral itself; how far the mean moves from
+        the cavity's; and the new variance.
     """
-    evidence, first, second = floor + 1e-20, 0 * floor, (floor + 1e-20) * variance
-    for k in range(components):
-        root = inverse_sqrt(variance + mixture[plane, k, 2])
-        distance, inverse = mixture[plane, k, 1] - mean, root * root
-        weight = mixture[plane, k, 0] * root * exp2(GAUSSIAN * distance * distance * inverse)
-        gain = variance * inverse
+    mixture, mean = hits.mixture, hits.position[plane] - hits.origin[plane] - residual
+    evidence = floor + _LEAST_EVIDENCE
+    first, second = 0 * floor, evidence * variance
+    for k in range(hits.components):
+        inverse = 1 / (variance + mixture[plane, k, 2])
+        distance = mixture[plane, k, 1] - mean
+        gaussian = sqrt(inverse) * exp2(GAUSSIAN * distance * distance * inverse)
+        weight, gain = mixture[plane, k, 0] * gaussian, variance * inverse
         move = distance * gain
         evidence += weight
         first += weight * move
         second += weight * (mixture[plane, k, 2] * gain + move * move)
     inverse = 1 / evidence
     move = first * inverse
+    # The difference loses digits in float32, and must stay positive.
     return inverse, move, maximum(second * inverse - move * move, 1e-5 * move * move + 1e-12)
 
 
 @inline
-def matched_precision(
-    narrowed: Vector, variance: Vector, own_variance: Vector, outlier: Vector
-) -> Vector:
-    """The precision that takes the cavity's variance to the tilted one, `narrowed`."""
-    least = EJECTED + _LEAST_PRECISION * (1 - outlier) / own_variance
-    return maximum(1 / narrowed - 1 / variance, least)
+def store_prediction(
+    hits: HitBlock, plane: int, residual: Vector, variance: Vector, out: Solution, start: int
+) -> None:
+    """Store a plane's unbiased prediction, and the probability that its hit is an outlier."""
+    floor = _outlier_floor(hits.variance[plane], variance)
+    inverse_evidence = tilted_moments(hits, plane, residual, variance, floor)[0]
+    lanes(out.prediction, start)[plane] = hits.position[plane] - residual
+    lanes(out.prediction_variance, start)[plane] = variance
+    lanes(out.outlier, start)[plane] = floor * inverse_evidence
 
 
 @inline
-def student_precision(
-    distance: Vector, variance: Vector, own_variance: Vector, precision: Vector, degrees: float
+def refined_site(
+    hits: HitBlock,
+    plane: int,
+    residual: Vector,
+    cavity_variance: Vector,
+    precision: Vector,
+    shift: Vector,
+    spare: Vector,
+    degrees: float,
+    damping: float,
+) -> tuple[Vector, Vector]:
+    """The new precision and shift of a hit's site, which so far has `precision` and `shift`.
+
+    Here u counts from the hit's own position, so the cavity's mean is -`residual`. `spare` is the
+    number of hits beyond those that the parameters need. A site of precision 0 has no hit in the
+    fit, and stays as it is.
+    """
+    own_variance, is_used = hits.variance[plane], precision > 0
+    if degrees:
+        weight = _student_precision(residual, cavity_variance, own_variance, precision, degrees)
+        return where(is_used, weight, 0), 0 * shift
+
+    # With one spare hit an outlier shows, but not which hit it is.
+    floor = where(spare >= 2, _outlier_floor(own_variance, cavity_variance), 0)
+    inverse_evidence, move, variance = tilted_moments(hits, plane, residual, cavity_variance, floor)
+    is_good = 1 - floor * inverse_evidence  # as a probability
+    least = (_OUTLIER_SHARE + _LEAST_SHARE * is_good) / own_variance
+    cavity_precision = 1 / cavity_variance
+    new_precision = maximum(1 / variance - cavity_precision, least)
+    new_shift = (move - residual) * new_precision + move * cavity_precision
+    step = where(is_used & (inverse_evidence < 1 / _USABLE_EVIDENCE), damping, 0)
+    return precision + step * (new_precision - precision), shift + step * (new_shift - shift)
+
+
+@inline
+def _student_precision(
+    residual: Vector, variance: Vector, own_variance: Vector, precision: Vector, degrees: float
 ) -> Vector:
-    """Reweight a hit at a `distance` from the cavity: (ν + 1)/(ν·σ² + residual²)."""
-    for _ in range(3):
-        residual = distance / (1 + precision * variance)
-        precision = (degrees + 1) / (degrees * own_variance + residual * residual)
+    """The weight (ν + 1)/(ν·σ² + r²) of a hit, where r is its distance from the fitted track.
+
+    The hit lies `residual` from a cavity of this `variance`. Since r depends on the weight, the
+    formula is repeated, starting from `precision`.
+    """
+    for _ in range(_REWEIGHTINGS):
+        distance = residual / (1 + precision * variance)
+        precision = (degrees + 1) / (degrees * own_variance + distance * distance)
     return precision
 
 
@@ -86,7 +210,7 @@ def student_precision(
 def tailed_variance(
     precision: Vector, shift: Vector, core: Vector, tail: Vector, odds: float
 ) -> Vector:
-    """The variance of the Gaussian about 0 that gives a kink the mean that two Gaussians do.
+    """The variance of the one Gaussian about 0 that gives a kink the same mean as core and tail.
 
     In a cavity exp(shift·κ - precision·κ²/2), a component of variance q has the evidence
     √c·exp(shift²·q·c/2) and the mean shift·q·c, with c = 1/(1 + q·precision).

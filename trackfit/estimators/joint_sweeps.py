@@ -1,0 +1,245 @@
+"""Refining the sites of a few planes, on the joint Gaussian of the track's positions in them.
+
+With Gaussian kinks, the positions u in n planes have one joint Gaussian, which the chain gives.
+After that, the kinks and the parameters play no part: a change of one site is a rank-one update
+of an n × n covariance (Rasmussen and Williams, Gaussian Processes for Machine Learning, 3.6). For
+few planes that is much cheaper than to walk the chain again.
+
+Here the planes are numbered in the order of the chain, and each u counts from its hit's own
+position. The numbers are then small enough for float32 in the sweeps. Taking a hit out subtracts
+nearly equal numbers, so that is done in float64.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trackfit._kernels.jit import inline, kernel, subroutine
+from trackfit._kernels.simd import LANES, Lanes, Vector, any_lane, lanes, maximum, scratch, where
+from trackfit.common.types import Array
+
+from .chain import (
+    EJECT_ABOVE,
+    EJECTED,
+    LEAST_OTHERS_SHARE,
+    Chain,
+    Smoother,
+    Workspace,
+    chi_square,
+    cross,
+    gain,
+    load_block,
+    most_ejected,
+    project,
+    smoother_in,
+    solve,
+    squared_pull,
+    workspace,
+)
+from .sites import (
+    DAMPING,
+    HitBlock,
+    Rules,
+    load_hits,
+    refined_site,
+    store_prediction,
+    sweep_count,
+)
+from .solution import Solution, record
+
+# `LEAST_OTHERS_SHARE` for float32. A cavity 300 times as wide as its hit hardly shapes the site.
+_SINGLE_LIMIT = 1e-5
+
+
+class _Joint(NamedTuple):
+    """The Gaussian of u in all planes, and the sites that it holds."""
+
+    mean: Lanes  # [plane]
+    precision: Lanes  # [plane]
+    shift: Lanes  # [plane]
+    column: Lanes  # [plane]: room for one column of the covariance
+    covariance: Lanes  # [plane, plane]: the lower triangle
+
+
+@inline
+def _joint_in(memory: Array) -> _Joint:
+    vectors, covariance = memory[0], lanes(memory[1], 0)
+    mean, precision = lanes(vectors[0], 0), lanes(vectors[1], 0)
+    return _Joint(mean, precision, lanes(vectors[2], 0), lanes(vectors[3], 0), covariance)
+
+
+@inline
+def _copy(count: int, source: _Joint, target: _Joint) -> None:
+    for a in range(count):
+        target.mean[a] = source.mean[a]
+        target.precision[a], target.shift[a] = source.precision[a], source.shift[a]
+        for b in range(a + 1):
+            target.covariance[a, b] = source.covariance[a, b]
+
+
+@inline
+def _set_site(
+    count: int, plane: int, precision: Vector, shift: Vector, limit: float, joint: _Joint
+) -> None:
+    """Replace one site, and update the Gaussian to match.
+
+    The variance in that plane grows by at most 1/`limit`, beyond which rounding would decide.
+    """
+    more_precision, more_shift = precision - joint.precision[plane], shift - joint.shift[plane]
+    joint.precision[plane], joint.shift[plane] = precision, shift
+    for a in range(count):
+        joint.column[a] = joint.covariance[max(a, plane), min(a, plane)]
+    narrowing = 1 / maximum(1 + more_precision * joint.column[plane], limit)
+    pull = (more_shift - more_precision * joint.mean[plane]) * narrowing
+    weight = more_precision * narrowing
+    for a in range(count):
+        joint.mean[a] += joint.column[a] * pull
+        scaled = joint.column[a] * weight
+        for b in range(a + 1):
+            joint.covariance[a, b] -= scaled * joint.column[b]
+    joint.covariance[plane, plane] = joint.column[plane] * narrowing  # the same, with less rounding
+
+
+@subroutine
+def _weaken(count: int, plane: int, precision: Vector, joint: _Joint) -> None:
+    """In float64, lower the precision of a site that still lies on its hit."""
+    _set_site(count, plane, precision, 0 * precision, LEAST_OTHERS_SHARE, joint)
+
+
+@subroutine
+def _walk_jointly(chain: Chain, hits: HitBlock, s: Smoother, links: Lanes, joint: _Joint) -> None:
+    """Like `chain.walk`, but also find the covariance between the planes.
+
+    `links[b]` is the covariance of the state with u in an earlier plane b. At a kink the state
+    changes by kick·κ, where κ depends on the state through -gain·row.
+    """
+    size, passed = len(chain.prior), 0
+    for node in chain.nodes:
+        if node >= chain.first_kink:
+            for b in range(passed):
+                with_kink = -gain(node, s) * _row_times_link(size, node, s, links, b)
+                for column in range(size):
+                    links[b, column] += s.kick[node, column] * with_kink
+            cross(chain, node, s)
+            continue
+        s.fitted[node], joint.covariance[passed, passed] = project(size, node, s)
+        for b in range(passed):
+            joint.covariance[passed, b] = _row_times_link(size, node, s, links, b)
+        for column in range(size):
+            links[passed, column] = s.column[column]
+        joint.mean[passed] = s.fitted[node] - hits.position[node]
+        joint.precision[passed], joint.shift[passed] = s.precision[node], 0
+        passed += 1
+
+
+@inline
+def _row_times_link(size: int, node: int, s: Smoother, links: Lanes, plane: int) -> Vector:
+    total = 0.0
+    for column in range(size):
+        total += s.row[node, column] * links[plane, column]
+    return total
+
+
+@subroutine
+def _eject_outliers(count: int, spare: Vector, joint: _Joint) -> None:
+    """The rule of `chain.eject_outliers`, on the joint Gaussian."""
+    for ejected in range(most_ejected(count)):
+        worst, culprit = EJECT_ABOVE + 0 * spare, -1 + 0 * spare
+        for a in range(count):
+            square = squared_pull(joint.precision[a], -joint.mean[a], joint.covariance[a, a])
+            is_worse = (square > worst) & (spare - ejected >= 2)
+            worst, culprit = where(is_worse, square, worst), where(is_worse, a, culprit)
+        if not any_lane(culprit >= 0):
+            return
+        for a in range(count):
+            if any_lane(culprit == a):
+                _weaken(count, a, where(culprit == a, EJECTED, joint.precision[a]), joint)
+
+
+@subroutine
+def _sweep(
+    planes: Array, hits: HitBlock, spare: Vector, degrees: float, damping: float, joint: _Joint
+) -> None:
+    """Refine each site once."""
+    for a in range(len(planes)):
+        precision, shift, variance = joint.precision[a], joint.shift[a], joint.covariance[a, a]
+        if not any_lane(precision > 0):
+            continue
+        widening = 1 / maximum(1 - precision * variance, _SINGLE_LIMIT)
+        residual = (shift * variance - joint.mean[a]) * widening
+        precision, shift = refined_site(
+            hits,
+            planes[a],
+            residual,
+            variance * widening,
+            precision,
+            shift,
+            spare,
+            degrees,
+            damping,
+        )
+        _set_site(len(planes), a, precision, shift, _SINGLE_LIMIT, joint)
+
+
+@kernel
+def _refine(
+    chain: Chain,
+    rows: Array,
+    kicks: Array,
+    kink_variance: Array,
+    used: Array,
+    origin: Array,
+    mixtures: Array,
+    rules: Rules,
+    work: Workspace,
+    memory: tuple[Array, Array, Array, Array],
+    out: Solution,
+) -> None:
+    s, links = smoother_in(work), lanes(memory[0], 0)
+    with_all_hits, initial, joint = _joint_in(memory[1]), _joint_in(memory[2]), _joint_in(memory[3])
+    planes, count = chain.planes, len(chain.planes)
+    for start in range(0, used.shape[1], LANES):
+        load_block(chain, rows, kicks, kink_variance, start, s)
+        hits = load_hits(planes, mixtures, used, origin, out, start)
+        all_spare = 0 * hits.used[0] - chain.parameters
+        for plane in planes:
+            s.precision[plane] = hits.used[plane] / hits.variance[plane]
+            s.shift[plane] = s.precision[plane] * hits.position[plane]
+            all_spare += hits.used[plane]
+        solve(chain, s)
+        _walk_jointly(chain, hits, s, links, with_all_hits)
+        chi2 = chi_square(chain, s)
+        lanes(out.chi2, start)[0] += chi2
+
+        # Run -1 is the fit itself. Each of the others leaves out one plane, and predicts it.
+        for run in range(-1, count if rules.predict else 0):
+            spare = all_spare
+            _copy(count, with_all_hits, initial)
+            if run >= 0:
+                spare -= hits.used[planes[run]]
+                _weaken(count, run, 0 * chi2, initial)
+            if any_lane(chi2 > EJECT_ABOVE):  # no squared pull exceeds χ², with any hits left out
+                _eject_outliers(count, spare, initial)
+            _copy(count, initial, joint)
+            for sweep in range(sweep_count(rules, run >= 0)):
+                _sweep(planes, hits, spare, rules.degrees, DAMPING[sweep], joint)
+            if run >= 0:
+                residual, variance = -joint.mean[run], joint.covariance[run, run]
+                store_prediction(hits, planes[run], residual, variance, out, start)
+                continue
+            for a, plane in enumerate(planes):
+                s.precision[plane] = joint.precision[a]
+                s.shift[plane] = joint.shift[a] + s.precision[plane] * hits.position[plane]
+                lanes(out.precision, start)[plane] = s.precision[plane]
+                lanes(out.shift, start)[plane] = s.shift[plane]
+        solve(chain, s)
+        record(chain, s, out, start)
+
+
+def refine_jointly(chain: Chain, arrays: tuple[Array, ...], rules: Rules, out: Solution) -> None:
+    """Fit one chain's planes into `out`. `arrays` are the six that follow `chain` in `_refine`."""
+    count = len(chain.planes)
+    links = scratch(count, len(chain.columns), dtype=float)
+    shape = 2, max(count, 4), count  # four vectors, and the covariance
+    joints = (scratch(*shape, dtype=dtype) for dtype in (np.float64, np.float64, np.float32))
+    _refine(chain, *arrays, rules, workspace(chain), (links, *joints), out)

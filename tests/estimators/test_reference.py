@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from trackers import batch_of, simulated
 
-from trackfit.estimators import reference
+from trackfit.estimators import propagation, reference
 from trackfit.estimators.effective import effective_hits
 from trackfit.estimators.ml import maximum
 from trackfit.estimators.robust import weighted_fit
+from trackfit.estimators.sites import Rules
 
 
 @pytest.fixture(scope="module", params=["plain", "scattering", "hadron-beam"])
@@ -66,3 +67,17 @@ def test_effective_hits_give_the_mean_by_least_squares(batch):
     hits = zip(*(x.T[: batch.count] for x in effective_hits(batch, solution)), strict=True)
     expected = [reference.least_squares(*dense(batch), *each)[0] for each in hits]
     assert pulls(batch, solution, expected).max() < 0.03
+
+
+@pytest.mark.parametrize("degrees", [0.0, 4.0, np.inf])
+def test_the_joint_gaussian_and_the_chain_refine_alike(batch, degrees, monkeypatch):
+    origin, used = batch.origin.copy(), batch.used.copy()
+    origin[2, ::3] += 15  # outliers
+    used[3, ::4] = 0  # holes
+    arguments = batch.model, batch.line, used, origin, batch.hits.mixtures("strips"), Rules(degrees)
+    joint = propagation.propagate(*arguments)
+    monkeypatch.setattr(propagation, "MOST_JOINT_PLANES", 0)
+    chain = propagation.propagate(*arguments)
+    for name in ("state", "covariance", "chi2", "prediction", "prediction_variance", "outlier"):
+        found, expected = (getattr(fit, name)[..., : batch.count] for fit in (joint, chain))
+        np.testing.assert_allclose(found, expected, rtol=2e-3, atol=2e-4, err_msg=name)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from trackers import detector_of, errors_of, fit_one, moved, simulated
 
-from trackfit import InputError, Status
+from trackfit import InputError, Status, fit_hits
 from trackfit.calibration.completion import complete_detector
 from trackfit.common.statistics import coverage, width
 from trackfit.likelihood.methods import parse_methods
@@ -116,3 +116,18 @@ def test_few_planes_and_any_window_give_every_method(planes, strips):
 def test_a_wrong_option_is_named(plain, options, cause):
     with pytest.raises(InputError, match=cause):
         Fitter(plain[0], **options)
+
+
+@pytest.mark.parametrize("method", ["ls", "robust", "wls", "mean"])
+@pytest.mark.parametrize("pitches", [0.01, 1e3, 1e5])
+def test_hits_with_errors_of_any_size_give_the_least_squares_line(method, pitches):
+    z, sigma, rng = 100.0 * np.arange(6), 1e-3 * pitches, np.random.default_rng(0)
+    detector = detector_of([{"z": z} for z in z], pitch=1e-3, strips=10**6)
+    position = sigma * (1e-3 * z + rng.uniform(-0.5, 0.5, (50, 6)))
+    hits = {"event": np.arange(50).repeat(6), "plane": np.tile(np.arange(6), 50)}
+    hits |= {"position": position.ravel(), "error": np.full(300, sigma)}
+    found = fit_hits(hits, detector, method)
+    error = sigma / np.sqrt(6 * z.var())
+    np.testing.assert_allclose(found["tx"], np.polyfit(z, position.T, 1)[0], atol=0.03 * error)
+    if method in ("wls", "mean"):  # the others measure the errors from the residuals
+        np.testing.assert_allclose(found["tx_error"], error, rtol=0.01)

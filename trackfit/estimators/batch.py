@@ -100,7 +100,8 @@ class TrackBatch:
     def gaussian(self, position: Array, variance: Array | float) -> Solution:
         """Least squares on positions from the reference track."""
         chain = self.model.whole, self.line.rows, self.line.kicks, self.line.kink_variance
-        return least_squares(*chain, self.used, position, variance)
+        parts = self.model.independent_views
+        return least_squares(*chain, self.used, position, variance, parts=parts)
 
     def least_squares(self, algorithm: AlgorithmLike, variance: Array | float) -> Solution:
         return self.gaussian(self.origin + self.hits.positions(algorithm), variance)

@@ -1,5 +1,7 @@
 """Generalised least squares: the chain with fixed sites, and each plane's unbiased prediction."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from trackfit._kernels.jit import kernel
@@ -39,7 +41,7 @@ def _fit(
             s.shift[plane] = s.precision[plane] * lanes(out.position, start)[plane]
         solve(chain, s)
         record(chain, s, out, start)
-        lanes(out.chi2, start)[0] = chi_square(chain, s)
+        lanes(out.chi2, start)[0] += chi_square(chain, s)
         if eject and eject_outliers(chain, s):
             solve(chain, s)
             record(chain, s, out, start)
@@ -60,12 +62,15 @@ def least_squares(
     *,
     eject: bool = False,
     dtype: type = np.float32,
+    parts: Sequence[Chain] = (),
 ) -> Solution:
     """Minimise χ² = Σ (position - row·θ)²/variance + Σ κ²/kink_variance over the hits `used`.
 
-    With `eject`, gross outliers are set aside after χ² is taken.
+    With `eject`, gross outliers are set aside after χ² is taken. If the chain falls into
+    independent `parts`, it is cheaper to fit those one after the other.
     """
     out = empty_solution(chain, used.shape[1], dtype)
     out.position[:], out.variance[:] = position, variance
-    _fit(chain, rows, kicks, kink_variance, used, eject, workspace(chain), out)
+    for part in parts or [chain]:
+        _fit(part, rows, kicks, kink_variance, used, eject, workspace(part), out)
     return out

@@ -146,7 +146,8 @@ def _rough_fit(
 ) -> Solution:
     """Kinks count as wide as their tails, so that a hard scatter does not pass for a wrong hit."""
     wide = kink_variance * np.float32(model.geometry.detector.kinks.tail_variance)
-    return least_squares(model.whole, rows, kicks, wide, *hits, eject=eject)
+    parts = model.independent_views
+    return least_squares(model.whole, rows, kicks, wide, *hits, eject=eject, parts=parts)
 
 
 def _exact_start(model: TrackModel, parameters: Array) -> Array:

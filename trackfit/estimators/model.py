@@ -44,6 +44,7 @@ class TrackModel:
         whole: The chain of all planes.
         views: Chains that can be fitted apart: x and y if they hardly mix, or else `whole`.
         views_mix: Whether there are two views, and a kink in one moves hits of the other at all.
+        independent_views: `views` if they do not mix at all, or else `whole` alone.
         stated_share: (kinks,): the share of each kink's variance that the stated errors hold.
             No hit can tell whether a kink ahead of all planes was a hard scatter. It counts with
             its 68% width and not its RMS, so that the errors cover 68% of the tracks.
@@ -81,6 +82,7 @@ class TrackModel:
             self.views = self._split_views(tracks) or self.views
         is_square = self.shares_rows and not np.any(geometry.direction.prod(axis=1))
         self.views_mix = len(self.views) > 1 and len(self._kink_z) > 0 and not is_square
+        self.independent_views = self.views if is_square else [self.whole]
 
     def add_hidden(self, rows: Array) -> None:
         """Fill in the hidden columns of (planes, columns, tracks) rows from the propagator."""

@@ -14,6 +14,7 @@ from trackfit._kernels.simd import (
     log_normal_cdf,
     lookup,
     padded,
+    rough_log,
     transpose,
     where,
 )
@@ -25,17 +26,18 @@ def apply_all(x, out):
         value, rows = load(x, start), lanes(out, start)
         rows[0], rows[1], rows[2] = exp(value), log(exp(value)), log_normal_cdf(value)[0]
         rows[6], rows[7] = inverse_sqrt(exp(value)), log_normal_cdf(value)[1]
-        rows[3] = floor(value)
+        rows[3], rows[8] = floor(value), rough_log(exp(value))
         rows[4] = lookup(x, abs(value))
         rows[5] = where((value > 0) & ~(value > 10), value, -1)
 
 
 def test_vector_functions_match_numpy():
     x = np.random.default_rng(0).uniform(-41, 59, 200 * LANES).astype(np.float32)
-    out = np.zeros((8, len(x)), np.float32)
+    out = np.zeros((9, len(x)), np.float32)
     apply_all(x, out)
     np.testing.assert_allclose(out[0], np.exp(x.astype(float)), rtol=2e-5)
     np.testing.assert_allclose(out[1], x, atol=2e-5)
+    np.testing.assert_allclose(out[8], x, atol=0.006)
     np.testing.assert_allclose(out[2], log_ndtr(x.astype(float)), rtol=1e-3, atol=1e-6)
     np.testing.assert_array_equal(out[5], np.where((x > 0) & (x <= 10), x, -1))
     np.testing.assert_allclose(out[6], np.exp(-0.5 * x.astype(float)), rtol=2e-5)

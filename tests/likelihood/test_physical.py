@@ -89,10 +89,11 @@ def test_strips_is_the_integral_over_charge(check, signal, path):
     check(signal, path=path, response=PURE | {"gain_spread": 0.02, "fluctuation": 0.15})
 
 
-# The first has a sharp peak and, with this noise, a plateau across the window: too few nodes.
-@pytest.mark.parametrize("signal", SIGNALS[1:])
-def test_strips_follows_a_noise_that_is_not_gaussian(check, signal):
-    check(signal, noise_shape="gumbel_r")
+@pytest.mark.parametrize("shape", ["gumbel_r", "laplace", {"distribution": "t", "parameters": [3]}])
+@pytest.mark.parametrize("signal", SIGNALS)
+def test_strips_follows_a_noise_that_is_not_gaussian(check, signal, shape):
+    """The first hit has a sharp peak, and with such noise a faint plateau across the window."""
+    check(signal, noise_shape=shape)
 
 
 @pytest.mark.parametrize("shape", [{}, {"noise_shape": "gumbel_r"}])

@@ -12,7 +12,7 @@ import numpy as np
 from trackfit.common.types import Array
 
 from .annotations import Lanes, Mask, Vector
-from .functions import GAUSSIAN, exp, exp2, inverse_sqrt, log, log_normal_cdf
+from .functions import GAUSSIAN, exp, exp2, inverse_sqrt, log, log_normal_cdf, rough_log
 from .memory import lanes, load, lookup, transpose
 from .vectors import LANES, any_lane, floor, maximum, minimum, single, sqrt, where
 
@@ -65,6 +65,7 @@ __all__ = [
     "maximum",
     "minimum",
     "padded",
+    "rough_log",
     "scratch",
     "single",
     "sqrt",

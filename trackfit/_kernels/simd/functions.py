@@ -6,7 +6,7 @@ from typing import Any
 from trackfit._kernels.jit import inline
 
 from .annotations import Vector
-from .vectors import INTEGERS, LANES, SINGLE, intrinsic, llvm_type, maximum, where
+from .vectors import INTEGERS, LANES, SINGLE, floor, intrinsic, llvm_type, maximum, where
 
 _LN2 = math.log(2)
 GAUSSIAN = -0.5 / _LN2  # exp(-z²/2) = exp2(GAUSSIAN·z²)
@@ -39,6 +39,14 @@ def _nearest_power_of_two(typing: Any, x: Any) -> Any:
             builder.bitcast(values[0], INTEGERS), INTEGERS([_ROOT_HALF_BITS] * LANES)
         )
         return builder.sitofp(builder.ashr(bits, _MANTISSA_BITS), llvm_type(SINGLE))
+
+    return SINGLE(SINGLE), lower
+
+
+@intrinsic
+def _bits_as_number(typing: Any, x: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sitofp(builder.bitcast(values[0], INTEGERS), llvm_type(SINGLE))
 
     return SINGLE(SINGLE), lower
 
@@ -89,6 +97,18 @@ def log(x: Vector) -> Vector:
     # log(mantissa) = 2·artanh(t), whose series converges quickly.
     t = (mantissa - 1) / (mantissa + 1)
     return power * _LN2 + t * (2 + t * t * (2 / 3 + t * t * (2 / 5 + t * t * (2 / 7))))
+
+
+@inline
+def rough_log(x: Vector) -> Vector:
+    """The logarithm of a positive, normal number, within 0.006.
+
+    A float's bits, read as a whole number, follow its logarithm in straight pieces between the
+    powers of two. A parabola bends each piece.
+    """
+    straight = _bits_as_number(x) * 2.0**-23 - 127
+    part = straight - floor(straight)
+    return _LN2 * (straight + 0.3466 * part * (1 - part))
 
 
 @inline

@@ -1,6 +1,7 @@
 """Moving vectors in and out of arrays. Nothing here checks bounds."""
 
 import operator
+from itertools import combinations_with_replacement
 from typing import Any
 
 from llvmlite import ir
@@ -10,6 +11,14 @@ from numba.extending import lower_builtin, models, register_model
 from numba.extending import type_callable as declare
 
 from .vectors import INT32, INTEGERS, LANES, SINGLE, VectorType, convert, intrinsic, llvm_type
+
+_TILE = 8
+# The three rounds of an 8 × 8 transposition: how far apart two rows are, and what they become.
+_TILE_SHUFFLES = {
+    1: ([0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+    2: ([0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]),
+    4: ([0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
+}
 
 
 class View(types.Type):
@@ -103,23 +112,40 @@ def load(typing: Any, array: Any, start: Any) -> Any:
     return VectorType(array.dtype)(array, types.intp), lower
 
 
+def _transposed_tile(builder: Any, rows: list[Any]) -> list[Any]:
+    """The columns of eight rows of eight. Each shuffle is one instruction on x86."""
+    for distance, orders in _TILE_SHUFFLES.items():
+        shuffled = list(rows)
+        for upper in (row for row in range(_TILE) if not row & distance):
+            pair = rows[upper], rows[upper + distance]
+            shuffled[upper], shuffled[upper + distance] = (
+                builder.shuffle_vector(*pair, ir.VectorType(INT32, _TILE)(order))
+                for order in orders
+            )
+        rows = shuffled
+    return [rows[row] for row in (0, 2, 1, 3, 4, 6, 5, 7)]
+
+
 @intrinsic
 def transpose(typing: Any, square: Any) -> Any:
-    """Transpose a (LANES, LANES) float32 array in place."""
-    half = LANES // 2
-    # Interleaving the upper and the lower half of the rows log2(LANES) times transposes them.
-    zips = [INTEGERS([low + i // 2 + i % 2 * LANES for i in range(LANES)]) for low in (0, half)]
+    """Transpose a (LANES, LANES) float32 array in place, in tiles that fit the registers."""
+    tiles = LANES // _TILE
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(square)(context, builder, values[0]).data
-        first = builder.bitcast(data, llvm_type(SINGLE).as_pointer())
-        places = [builder.gep(first, [INT32(row)]) for row in range(LANES)]
-        rows = [builder.load(place, align=4) for place in places]
-        for _ in range(half.bit_length()):
-            pairs = zip(rows[:half], rows[half:], strict=True)
-            rows = [builder.shuffle_vector(*pair, order) for pair in pairs for order in zips]
-        for place, row in zip(places, rows, strict=True):
-            builder.store(row, place, align=4)
+        first = builder.bitcast(data, ir.VectorType(ir.FloatType(), _TILE).as_pointer())
+
+        def places(down: int, across: int) -> list[Any]:
+            rows = range(down * _TILE, (down + 1) * _TILE)
+            return [builder.gep(first, [INT32(row * tiles + across)]) for row in rows]
+
+        for pair in combinations_with_replacement(range(tiles), 2):
+            swapped = dict.fromkeys([pair, pair[::-1]])  # one tile, if it is on the diagonal
+            read = {at: [builder.load(row, align=4) for row in places(*at)] for at in swapped}
+            for (down, across), rows in read.items():
+                columns = _transposed_tile(builder, rows)
+                for column, place in zip(columns, places(across, down), strict=True):
+                    builder.store(column, place, align=4)
         return context.get_dummy_value()
 
     return types.none(square), lower

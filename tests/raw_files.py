@@ -1,5 +1,6 @@
 """Raw data with a known truth, and a way to read back what was imported."""
 
+import json
 from dataclasses import dataclass
 
 import h5py
@@ -92,3 +93,22 @@ def rows_of(columns, index):
 
 def write_columns(path, columns):
     return write_rows(path, zip(*columns.values(), strict=True), ",".join(columns))
+
+
+def pixel_detector(planes, columns=128, rows=64, sensor=""):
+    text = f"[sensor.p]\npixels = [{columns}, {rows}]\npitch = 0.1\n{sensor}\n"
+    text += "".join(f'[[plane]]\nz = {10 * k}\nsensor = "p"\n' for k in range(planes))
+    return parse_detector(text, "test detector")
+
+
+def pixel_beam(events=1000, planes=4, seed=0):
+    """A binary pixel table's columns: two pixels in each event and plane, counted from 0."""
+    rng = np.random.default_rng(seed)
+    event, plane, step = np.indices((events, planes, 2)).reshape(3, -1)
+    column, row = rng.integers(0, 127, events)[event] + step, rng.integers(0, 64, events)[event]
+    return {"event": event, "plane": plane, "column": column, "row": row}
+
+
+def stored_notes(path):
+    with h5py.File(path) as file:
+        return json.loads(file.attrs["notes"])

@@ -1,7 +1,5 @@
 """Clusters and windows against brute force, and the checks across strips and planes."""
 
-import re
-
 import numpy as np
 import pytest
 from hypothesis import example, given
@@ -10,7 +8,6 @@ from raw_files import detector, imported, middle, save, stored_detector, write_r
 from scipy import ndimage
 
 from trackfit import InputError
-from trackfit.importing.events.correlation import CorrelationWatch
 
 PIXEL = [("event_number", "i8"), ("frame", "u1"), ("column", "u2"), ("row", "u2"), ("charge", "u2")]
 
@@ -149,36 +146,3 @@ def test_pixels_need_two_planes_each(tmp_path):
     files = [save(tmp_path / f"{k}.h5", Hits=pixel_table(np.ones((1, 1, 1), int))) for k in "ab"]
     with pytest.raises(InputError, match="it needs 4: columns, then rows"):
         imported(tmp_path, files, detector=detector(2))
-
-
-def correlation_messages(slip_at, slip, particles=1, events=4000):
-    """Planes 0, 1 and 3 are parallel, 1 is turned over, and each has a noise cluster."""
-    rng = np.random.default_rng(1)
-    x, y = rng.normal(1000, 80, (2, events, particles))
-    strips = np.stack([x, 2000 - x, y, x], axis=1) + rng.normal(0, 10, (events, 4, particles))
-    strips = np.dstack([strips, rng.uniform(0, 2000, (events, 4))]).astype(int)
-    event, plane, _ = np.indices(strips.shape).reshape(3, -1)
-    event = event + slip * ((plane == 3) & (event >= slip_at))
-    watch = CorrelationWatch(4)
-    order = np.argsort(event, kind="stable")
-    for part in np.split(order, np.searchsorted(event[order], [777, 778, 3000])):
-        watch.add(event[part], plane[part], strips.ravel()[part])
-    return watch.finish()
-
-
-@pytest.mark.parametrize("particles", [1, 3])
-def test_slipped_event_numbers_are_noticed(particles):
-    assert correlation_messages(0, 0, particles, events=12_000) == []
-    [message] = correlation_messages(2000, 1, particles)
-    assert "planes 0 and 3, 1 and 3 stop correlating near event 2000" in message
-    assert "event n of plane 0 matches n+1 of plane 3" in message
-    [message] = correlation_messages(2000, 50, particles)
-    assert re.search("planes 0 and 3, 1 and 3 stop correlating near event 2[02]00", message)
-    assert "do not correlate" in correlation_messages(0, 2, particles)[0]
-
-
-def test_an_import_warns_of_the_slip(tmp_path):
-    strips = np.random.default_rng(0).integers(0, 128, 1000)
-    rows = [(k + p * (k >= 600), p, s, 50) for k, s in enumerate(strips) for p in range(2)]
-    [warning] = imported(tmp_path, write_rows(tmp_path / "a.csv", rows))[0].warnings
-    assert "planes 0 and 1 stop correlating near event 600" in warning

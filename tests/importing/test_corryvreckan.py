@@ -8,7 +8,7 @@ from misplaced import crossing_u
 from scipy.spatial.transform import Rotation
 
 import trackfit
-from trackfit.detector import Geometry
+from trackfit.detector import Geometry, parse_detector
 
 SENSOR = '[W5]\nnumber_of_pixels = 256, 128\npixel_pitch = 55um,0.1\ntype = "Timepix3"\n'
 
@@ -78,3 +78,28 @@ def test_a_sensor_without_a_pitch_or_twice(tmp_path, pitch, count, message):
     (tmp_path / "a").write_text(f"[a]\nnumber_of_pixels = 8 8\npixel_pitch = 9um {pitch}\n" * count)
     with pytest.raises(trackfit.InputError, match=message):
         trackfit.import_raw(tmp_path / "a", tmp_path / "a.toml")
+
+
+@pytest.mark.parametrize(("degrees", "is_stereo"), [(2.29, True), (-0.8, True), (0.1, False)])
+def test_strips_keep_a_small_stereo_angle(tmp_path, degrees, is_stereo):
+    text = "".join(
+        f"[s{k}]\nnumber_of_pixels = [768, 1]\npixel_pitch = 80um, 6cm\n"
+        f"position = [0mm, 0mm, {k}cm]\norientation = [0, 0, {degrees * (k % 2)}deg]\n"
+        for k in range(6)
+    )
+    summary, detector = converted(tmp_path, text)
+    assert detector.plane[1].angle + detector.plane[1].rotation == pytest.approx(degrees)
+    assert ("ty" in Geometry(detector).names) == is_stereo
+    assert any("stereo" in warning for warning in summary.warnings) != is_stereo
+
+
+@pytest.mark.parametrize(
+    "keys", ["role = auxiliary", "coordinates = polar", "number_of_pixels = 1 1\npixel_pitch = 9 9"]
+)
+def test_a_sensor_that_is_left_out_keeps_its_material(tmp_path, keys):
+    converted(tmp_path, f"{SENSOR}[other]\n{keys}\nposition = 0 0 7\nmaterial_budget = 0.02\n")
+    text = (tmp_path / "detector.toml").read_text()
+    for key in ("material", "[beam]", "momentum"):
+        text = text.replace(f"# {key}", key)
+    [layer] = parse_detector(text, "filled in").passive
+    assert (layer.z, layer.material) == (7, 0.02)

@@ -19,7 +19,7 @@ def run(
         Option(
             "--format",
             metavar="NAME",
-            help="alibava, frames, hits, bta, positions or corryvreckan. Default: found.",
+            help="alibava, frames, hits, bta, positions, corryvreckan or allpix. Default: found.",
         ),
     ] = None,
     detector: Annotated[
@@ -36,7 +36,7 @@ def run(
     ] = None,
     columns: Annotated[
         list[str] | None,
-        Option(metavar="ROLE=NAME,...", help="A table's event, plane, strip, adc, x... columns."),
+        Option(metavar="ROLE=NAME,...", help="The event, plane, strip, adc... columns; plane=A+B."),
     ] = None,
     planes: Annotated[
         str | None,
@@ -62,7 +62,7 @@ def run(
         bool, Option("--no-mask", help="Do not look for dead and noisy strips.")
     ] = False,
     map: Annotated[
-        Path | None, Option(metavar="FILE", help="A table of channel, strip and perhaps plane.")
+        Path | None, Option(metavar="FILE", help="A map of channels to strips, or of pixels.")
     ] = None,
     window: Annotated[
         float | None, Option(metavar="TIME", help="Build events by time: a longer pause ends one.")
@@ -83,7 +83,7 @@ def run(
         str | None, Option(metavar="V0,V1,...", help="The signal of each ADC code, from code 0.")
     ] = None,
     charge_offset: Annotated[
-        float | None, Option(metavar="ADC", help="Added to each charge. Default: 1 for pixels.")
+        float | None, Option(metavar="ADC", help="Added to each charge. Default: found.")
     ] = None,
     first_pixel: Annotated[
         int | None, Option(metavar="0|1", help="The first column and row. Default: found.")
@@ -94,11 +94,28 @@ def run(
     origin: Annotated[
         str | None, Option(metavar="PLACE", help="Of positions: centre or corner. Default: found.")
     ] = None,
+    axes: Annotated[
+        str | None,
+        Option(
+            metavar="AXIS,...", help="A frame's axes: plane, chip, channel, sample. Default: found."
+        ),
+    ] = None,
+    shift: Annotated[
+        list[str] | None,
+        Option(
+            metavar="PLANE:N[@EVENT]", help="Add N to a plane's event numbers. Repeat it for more."
+        ),
+    ] = None,
+    drop_repeats: Annotated[
+        bool,
+        Option("--drop-repeats", help="Drop clusters that only repeat one of the event before."),
+    ] = False,
 ) -> None:
-    """Turn raw data into an events file, or a Corryvreckan geometry into a detector file."""
+    """Turn raw data into an events file, or another program's geometry into a detector file."""
     keywords = dict(locals())  # each flag is the keyword of the same name
     from trackfit.importing.import_raw import import_raw
 
-    del keywords["no_mask"]
-    keywords |= {"source": ",".join(source or ()), "columns": ",".join(columns or ())}
-    print(import_raw(**keywords, mask=not no_mask, progress=True))
+    keywords["mask"] = not keywords.pop("no_mask")
+    for name in ("source", "columns", "shift"):  # these may be repeated, and may hold commas
+        keywords[name] = ",".join(keywords[name] or ())
+    print(import_raw(**keywords, progress=True))

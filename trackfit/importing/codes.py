@@ -1,4 +1,4 @@
-"""The codes of a coarse ADC become signals."""
+"""Turns the codes of a coarse ADC into signals."""
 
 from collections.abc import Iterable, Iterator
 
@@ -18,8 +18,8 @@ def calibrate_codes(batches: Iterable[Array], pixels: bool, job: Job) -> Iterato
         yield from batches
         return
     values = np.array(job.options.adc_values)
-    rounding = np.append(np.gradient(values)[:-1], 0) / np.sqrt(12)
-    of_plane = np.array([sensor.noise or np.nan for sensor in job.sensors] or [np.nan])
+    rounding_error = np.append(np.gradient(values)[:-1], 0) / np.sqrt(12)
+    sensor_noise = np.array([sensor.noise or np.nan for sensor in job.sensors] or [np.nan])
     for rows in batches:
         known = np.isin(rows["signal"], np.arange(len(values)))
         cause = f"the code is not one of the {len(values)} of --adc-values, from 0"
@@ -27,7 +27,7 @@ def calibrate_codes(batches: Iterable[Array], pixels: bool, job: Job) -> Iterato
         code = rows["signal"].astype(int)
         rows["signal"] = values[code]
         if not pixels:
-            usual = of_plane.take(rows["plane"], mode="clip")
-            noise = np.where(np.isnan(rows["noise"]), usual, rows["noise"])
-            rows["noise"] = np.hypot(noise, rounding[code])
+            of_sensor = sensor_noise.take(rows["plane"], mode="clip")
+            noise = np.where(np.isnan(rows["noise"]), of_sensor, rows["noise"])
+            rows["noise"] = np.hypot(noise, rounding_error[code])
         yield rows

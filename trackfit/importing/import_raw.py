@@ -1,4 +1,4 @@
-"""`import_raw`: its arguments, its files, and the way into the chain."""
+"""`import_raw`: checks its arguments, finds its files, and starts the import."""
 
 import glob
 import os
@@ -10,18 +10,28 @@ from typing import cast
 from numpy.typing import ArrayLike
 
 from trackfit.common.errors import InputError
+from trackfit.common.notes import collect_notes
 from trackfit.common.types import PathLike
 from trackfit.detector import DetectorLike, load_detector
 from trackfit.io.output import atomic_output
 from trackfit.io.replacing import keep_data
+from trackfit.tables.names import natural_order
 
 from .chain import run_chain
-from .corryvreckan import convert_geometry, is_geometry
+from .geometry.allpix import convert_allpix
+from .geometry.corryvreckan import convert_corryvreckan
+from .geometry.recognise import geometry_program
 from .job import Job
-from .layout.plane_pairs import PairedTable, in_plane_order, paired_columns, pairs_in
-from .options import FRAMES, Options, parse_columns, parse_list, parse_numbers, parse_word
-from .readers.names import natural_order
-from .readers.recognise import Source, recognise
+from .layout.settle import settle_sources
+from .options import (
+    Options,
+    parse_axes,
+    parse_columns,
+    parse_list,
+    parse_numbers,
+    parse_shifts,
+    parse_word,
+)
 from .readers.stored_table import decoded
 from .summary import ImportSummary
 
@@ -56,22 +66,26 @@ def import_raw(
     first_pixel: int | None = None,
     unit: str | None = None,
     origin: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    shift: str | Sequence[str] | None = None,
+    drop_repeats: bool = False,
 ) -> ImportSummary:
     """Turn raw frames, hit lists, pixel tables or positions into an events file.
 
     Args:
         raw: A file or a glob pattern, or several. Files of one plane each come in their order.
             Or an iterable of mappings from column names to arrays, as a decoder yields them.
-            Or a Corryvreckan geometry file.
+            Or a geometry file of Corryvreckan or Allpix Squared.
         output: The events file or, for a geometry file, the detector file.
-        format: `alibava`, `frames`, `hits`, `bta`, `positions` or `corryvreckan`. By default it
-            is recognised.
+        format: `alibava`, `frames`, `hits`, `bta`, `positions`, `corryvreckan` or `allpix`. By
+            default it is recognised.
         detector: A detector file, preset or `Detector`. It is stored with the events, with the
             masked strips added to its `dead` lists.
         pedestal: A run of frames without signal, in files like those of `raw`.
         source: The datasets, groups, trees or branches to read.
         columns: A hit list's column, by name or by position from 1, for any role, such as
             `event`, `plane`, `strip` or `adc`. The name `none` says that a role has no column.
+            With `plane=A+B`, each pair of values in the columns A and B is a plane.
         planes: The values of a hit list's plane column, in the detector's order.
         runs: Whether the files are runs of the same planes, one after another.
         chip: How many channels share a common mode, or 0 for none. By default it is found.
@@ -83,21 +97,27 @@ def import_raw(
         mask: Whether to look for dead and noisy strips.
         progress: Whether to draw a progress bar on a terminal.
         map: A channel map: a table of `channel` and `strip`, and perhaps `plane` and `chip`.
+            For pixels, a table of `chip_column`, `chip_row`, `column`, `row` and perhaps `plane`.
         window: Builds events from the time column: a longer pause, in its unit, ends one.
         counter_bits: How many low bits of the event numbers count, or 0 to take the numbers as
             they are. By default counters that wrap, are short or have flags are recognised.
         time_cut: The first and the last time to keep, as a pair or as "10:25".
         samples: The length of the frames' axis of time samples.
         adc_values: The signal of each ADC code, from code 0. The last means "at least".
-        charge_offset: What is added to each ADC value: 1 for pixels, and else 0.
+        charge_offset: What is added to each ADC value. By default 1 for pixels whose charges are
+            whole numbers, unless a known tool wrote them otherwise, and else 0.
         first_pixel: Whether columns and rows count from 0 or 1. By default it is recognised.
         unit: That of positions: `mm`, `cm`, `m`, `um`, `nm` or `pitch`. By default it is the one
             in the column's name, or mm.
         origin: Whether positions count from the sensor's `centre` or `corner`. By default their
             range tells.
+        axes: What each axis of a frame counts: `plane`, `chip`, `channel` or `sample`.
+        shift: "PLANE:N" adds N to the event numbers of this plane of the input, and
+            "PLANE:N@EVENT" does so from that event on. Several may be given.
+        drop_repeats: Whether to drop a cluster that only repeats one of the event before.
 
     Returns:
-        What was found, skipped and masked.
+        How the input was read, and what was found, skipped and masked.
 
     Examples:
         >>> import trackfit
@@ -127,68 +147,63 @@ def import_raw(
         first_pixel=first_pixel,
         unit=parse_word(unit),
         origin=parse_word(origin),
+        axes=parse_axes(axes),
+        shifts=parse_shifts(shift),
+        drop_repeats=drop_repeats,
     )
-    (paths, mappings), pedestal_paths = _files_or_mappings(raw), _paths(pedestal or ())
+    paths, mappings = _files_or_mappings(raw)
+    pedestal_paths = _paths(pedestal or ())
     checked = None if detector is None else load_detector(detector)
     with (
+        collect_notes("import") as notes,
         atomic_output(output, [*paths, *pedestal_paths, detector, map]) as partial,
         Job(options, checked, partial.parent, progress) as job,
     ):
-        if options.format == "corryvreckan" or (paths and is_geometry(paths[0])):
-            keep_data(output)
-            partial.write_text(convert_geometry(paths, job.ledger), encoding="utf-8")
-            return ImportSummary("corryvreckan", 0, 0, (), {}, tuple(job.ledger.warnings))
+        program = geometry_program(paths[0]) if paths else None
+        if options.format == "corryvreckan" or (program and options.format == "allpix"):
+            program = options.format
+        if program:
+            return _convert_geometry(program, paths, output, partial, job)
         keep_data(output, may_replace=("events", "tracks"))
-        inputs = [decoded(mappings, job)] if mappings else paths
-        sources = [source for each in inputs for source in recognise(each, job)]
-        pedestals = [source for path in pedestal_paths for source in recognise(path, job)]
-        wanted = options.columns.get("plane", "")
-        parts = [paired_columns(source.table, wanted) for source in sources]
-        if all(parts):
-            pairs = in_plane_order(
-                set().union(*(pairs_in(s.table, p) for s, p in zip(sources, parts, strict=True)))
-            )
-            sources = [
-                Source(s.format, PairedTable(s.table, own, wanted, pairs), s.column)
-                for s, own in zip(sources, parts, strict=True)
-            ]
-        _check_together(sources, pedestals, options)
-        return run_chain(sources, pedestals, partial, job)
+        sources, pedestals = settle_sources(
+            [decoded(mappings, job)] if mappings else paths, pedestal_paths, job
+        )
+        return run_chain(sources, pedestals, partial, notes, job)
+
+
+def _convert_geometry(
+    program: str, paths: Sequence[Path], output: PathLike, partial: Path, job: Job
+) -> ImportSummary:
+    """Write the detector file to `partial`, which becomes `output` once all has gone well."""
+    if len(paths) != 1:
+        raise InputError("give one geometry file")
+    keep_data(output)
+    convert = convert_allpix if program == "allpix" else convert_corryvreckan
+    partial.write_text(convert(paths[0], job.ledger), encoding="utf-8")
+    return ImportSummary(program, 0, 0, (), {}, tuple(job.ledger.warnings))
 
 
 def _files_or_mappings(raw: Raw) -> tuple[list[Path], Iterable[Columns] | None]:
-    several = isinstance(raw, Iterable) and not (hasattr(raw, "keys") or isinstance(raw, str))
-    items = iter(cast(Iterable[Columns], raw if several else [raw]))
+    """The files that `raw` names, or else the mappings that it holds or yields."""
+    is_several = isinstance(raw, Iterable) and not (hasattr(raw, "keys") or isinstance(raw, str))
+    items = iter(cast(Iterable[Columns], raw if is_several else [raw]))
     if (first := next(items, None)) is None:
         raise InputError("no file to import")
     if not isinstance(first, str | os.PathLike):
         return [], chain([first], items)
     paths = _paths(cast(list[PathLike], [first, *items]))
-    real = [path.resolve() for path in paths]
-    if len(set(real)) < len(real):
-        twice = next(path for path in paths if real.count(path.resolve()) > 1)
+    resolved = [path.resolve() for path in paths]
+    if len(set(resolved)) < len(resolved):
+        twice = next(path for path in paths if resolved.count(path.resolve()) > 1)
         raise InputError(f"{twice}: the file is given twice")
     return paths, None
 
 
 def _paths(given: PathLike | Sequence[PathLike]) -> list[Path]:
-    """Each pattern gives way to its matches, with plane2 before plane10. A file's own name wins."""
+    """The paths, with each pattern replaced by its matches. An existing name is never a pattern."""
     paths = []
     for path in [given] if isinstance(given, str | os.PathLike) else given:
         name = os.fspath(path)
         matches = [] if os.path.exists(name) else glob.glob(name, recursive=True)
         paths += sorted(matches, key=natural_order) or [name]
-    return list(map(Path, paths))
-
-
-def _check_together(sources: list[Source], pedestals: list[Source], options: Options) -> None:
-    first = sources[0]
-    for source in sources:
-        if len({"frames" if s.format in FRAMES else s.format for s in (source, first)}) > 1:
-            raise InputError(
-                f"{source.label} has the format {source.format}, but {first.label} has "
-                f"{first.format}; import them apart"
-            )
-    if pedestals and (lists := [s for s in (*sources, *pedestals) if s.format not in FRAMES]):
-        raise InputError(f"{lists[0].label}: this is a table of hits, but --pedestal is for frames")
-    options.check_use(first.format, first.label)
+    return [Path(path) for path in paths]

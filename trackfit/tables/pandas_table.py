@@ -31,6 +31,9 @@ class _Inert:
     def __init__(self, *arguments: object) -> None:
         self.state: Any = None
 
+    def __call__(self, *arguments: object) -> "_Inert":
+        return _Inert()
+
     def __setstate__(self, state: object) -> None:
         self.state = state
 

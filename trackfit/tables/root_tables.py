@@ -23,7 +23,10 @@ class TreeTable(SlicedTable):
     row_word = "entry"
 
     def __init__(self, path: Path, name: str, tree: uproot.TTree, truncated: bool) -> None:
-        super().__init__(path, name, tree.keys())
+        names = tree.keys()
+        # Writers such as uproot store the lengths of the lists `adc` in a branch `nadc`.
+        lengths = {f"n{own}" for own in names if "[]" in tree[own].typename}
+        super().__init__(path, name, [own for own in names if own not in lengths])
         self._tree = tree
         self._truncated = truncated
 

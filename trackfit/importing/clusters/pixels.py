@@ -1,4 +1,4 @@
-"""Pixel clusters, each seen as a cluster of columns and a cluster of rows."""
+"""Finds clusters of pixels, and projects each onto a cluster of columns and one of rows."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def _connect(pixels: Readings, link: int) -> Array:
     count = len(pixels.key)
     stride = key_stride(pixels.strip)
     key = (pixels.images() * key_stride(pixels.row) + pixels.row) * stride + pixels.strip
-    pairs = []
+    pairs = []  # each pixel with those that follow it within the link
     for step in (up * stride + side for up in range(link + 1) for side in range(-link, link + 1)):
         if step > 0:
             other, linked = look_up(key, key + step)
@@ -35,14 +35,17 @@ def find_pixel_clusters(pixels: Readings, link: int) -> Clusters:
     if not len(pixels.key):
         return Clusters(pixels, pixels.key, pixels.key, pixels.key)
     cluster = _connect(pixels, link)
+    # Each pixel appears twice: with its column in projection 2c, and with its row in 2c + 1.
     strip = np.append(pixels.strip, pixels.row)
-    stride = key_stride(strip)
-    view = np.append(2 * cluster, 2 * cluster + 1)
-    key, first, slot = np.unique(view * stride + strip, return_index=True, return_inverse=True)
+    projection = np.append(2 * cluster, 2 * cluster + 1)
+    key = projection * key_stride(strip) + strip
+    key, first, slot = np.unique(key, return_index=True, return_inverse=True)
     signal = np.bincount(slot, np.tile(pixels.signal, 2)).astype(np.float32)
-    label, one = view[first], pixels.take(first % len(cluster))
-    plane = 2 * one.plane + label % 2
-    strips = Readings(key, one.event, plane, strip[first], 0 * plane, signal, one.noise)
+    label, one_pixel = projection[first], pixels.take(first % len(cluster))
+    plane = 2 * one_pixel.plane + label % 2
+    no_row = np.zeros_like(plane)
+    strips = Readings(key, one_pixel.event, plane, strip[first], no_row, signal, one_pixel.noise)
     seed = highest(signal, np.append(True, np.diff(label) > 0))
     event, number = strips.event[seed], np.arange(len(seed)) // 2
-    return Clusters(strips, label, seed, number - number[np.searchsorted(event, event)])
+    number_in_event = number - number[np.searchsorted(event, event)]
+    return Clusters(strips, label, seed, number_in_event, (pixels, cluster))

@@ -1,4 +1,4 @@
-"""Readings without the masked ones, in strip order."""
+"""Prepares readings for clustering: drops masked ones and duplicates, and sorts them by strip."""
 
 from typing import NamedTuple
 
@@ -28,48 +28,53 @@ class Readings(NamedTuple):
         return Readings(*(column[rows] for column in self))
 
     def images(self) -> Array:
-        """One number for each plane of each event, from 0 and without gaps."""
+        """Each reading's "image": its plane in its event. They count from 0, without gaps."""
         return np.unique(event_slots(self.event) * MAX_PLANES + self.plane, return_inverse=True)[1]
+
+    def codes(self) -> Array:
+        return channel_code(self.plane, self.strip, self.row)
 
     def place(self, row: int) -> str:
         return f"event {self.event[row]}, plane {self.plane[row]}, strip {self.strip[row]}"
 
 
 def key_stride(strip: Array) -> int:
+    """A step between lines of strips so wide that no window reaches from one into the next."""
     return int(strip.max(initial=0)) + MAX_REACH + 2
 
 
 def strip_keys(rows: Array) -> Array:
-    """Neighbouring strips differ by 1, and other rows, planes and events lie far apart."""
+    """A key to sort by. Neighbouring strips differ by 1; rows, planes and events lie far apart."""
     line = event_slots(rows["event"]) * MAX_PLANES + rows["plane"]
     line = line * (int(rows["row"].max(initial=0)) + 1) + rows["row"]
     return line * key_stride(rows["strip"]) + rows["strip"]
 
 
-def _without_repeats(readings: Readings, ledger: Ledger) -> Readings:
+def _highest_of_each_channel(readings: Readings, ledger: Ledger) -> Readings:
     """Of the readings of one channel in one event, the highest."""
     if np.all(np.diff(readings.key)):
         return readings
     readings = readings.take(np.lexsort((-readings.signal, readings.key)))
-    repeat = np.append(False, np.diff(readings.key) == 0)
+    same_channel = np.append(False, np.diff(readings.key) == 0)
     faults = {
-        "the row is a duplicate": repeat & np.append(False, np.diff(readings.signal) == 0),
-        "the channel has a higher reading in the same event": repeat,
+        "the row is a duplicate": same_channel & np.append(False, np.diff(readings.signal) == 0),
+        "the channel has a higher reading in the same event": same_channel,
     }
     return readings.take(ledger.reject(faults, readings.place))
 
 
 class Selection:
-    """What is known of the planes. For pixels, a plane here is two of the detector's."""
+    """Each plane's polarity, noise and masks. A plane of pixels here is two of the detector's."""
 
     def __init__(self, pixels: bool) -> None:
         self.pixels = pixels
         self.polarity = np.ones(MAX_PLANES, np.float32)
         self.noise = np.full(MAX_PLANES, np.nan, np.float32)
-        # Sorted codes. The strips go by the detector's planes.
+        # Sorted `channel_code`s. Those of the strips have the detector's plane numbers.
         self.masked_strips = self.masked_pixels = np.empty(0, np.int64)
 
     def _usable(self, rows: Array, ledger: Ledger) -> Array:
+        """The readings that are not masked."""
         plane, views = rows["plane"], axes_of(self.pixels)
         faults = {}
         for view, (field, name) in enumerate(views.items()):
@@ -86,4 +91,4 @@ class Selection:
         rows["signal"] *= self.polarity[rows["plane"]]
         rows["noise"] = np.where(np.isnan(rows["noise"]), self.noise[rows["plane"]], rows["noise"])
         readings = Readings(strip_keys(rows), *(rows[name] for name in Readings._fields[1:]))
-        return _without_repeats(readings.take(np.argsort(readings.key)), ledger)
+        return _highest_of_each_channel(readings.take(np.argsort(readings.key)), ledger)

@@ -1,4 +1,4 @@
-"""Clusters of strips, and the windows of signals around their seeds."""
+"""Finds clusters of strips, and cuts out the window of signals around each one's seed."""
 
 from dataclasses import dataclass
 
@@ -15,18 +15,35 @@ VALLEY = 0.2  # a dip below this share of the peaks on both sides parts two clus
 
 @dataclass(frozen=True)
 class Clusters:
+    """The clusters of a batch. A pixel cluster counts as two: its columns, and then its rows."""
+
     readings: Readings
     label: Array  # (readings,) the cluster of each, or -1
     seed: Array  # (clusters,) index of its highest reading
     number: Array | None = None  # (clusters,) pairs the two views of a pixel cluster
+    pixels: tuple[Readings, Array] | None = None  # the pixels themselves, and the cluster of each
 
     @property
     def seeds(self) -> Readings:
         return self.readings.take(self.seed)
 
     def _members(self) -> tuple[Array, Array]:
+        """The indices of the readings that are in a cluster, and their clusters."""
         index = np.flatnonzero(self.label >= 0)
         return index, self.label[index]
+
+    def channels(self) -> tuple[Readings, Array]:
+        """The strips or pixels of all clusters, and the cluster of each."""
+        if self.pixels:
+            return self.pixels
+        index, label = self._members()
+        return self.readings.take(index), label
+
+    def ends(self) -> tuple[Array, Array]:
+        """Each cluster's first and last strip."""
+        index, label = self._members()
+        starts, strip = np.flatnonzero(np.diff(label, prepend=-1)), self.readings.strip[index]
+        return np.minimum.reduceat(strip, starts), np.maximum.reduceat(strip, starts)
 
     def reach(self) -> Array:
         """How many strips each cluster extends from its seed, on its longer side."""
@@ -54,7 +71,8 @@ class Clusters:
         for step in range(-reach, reach + 1):
             index = np.clip(self.seed + step, 0, len(self.label) - 1)
             distance, label = readings.key[index] - seed_key, self.label[index]
-            inside = np.flatnonzero((np.abs(distance) <= reach) & ((label == own) | (label < 0)))
+            is_in_no_other = (label == own) | (label < 0)
+            inside = np.flatnonzero((np.abs(distance) <= reach) & is_in_no_other)
             cell = inside, distance[inside] + reach
             signal[cell] = readings.signal[index[inside]]
             noise[cell] = readings.noise[index[inside]]
@@ -62,7 +80,10 @@ class Clusters:
 
 
 def highest(signal: Array, starts: Array) -> Array:
-    """The index of the highest signal in each group; in a tie, the middle one of the equals."""
+    """The index of the highest signal in each group; in a tie, the middle one of the equals.
+
+    `starts` is True at the first signal of each group.
+    """
     group = np.cumsum(starts) - 1
     peak = np.maximum.reduceat(signal, np.flatnonzero(starts))
     peaks = np.flatnonzero(signal == peak[group])
@@ -75,6 +96,7 @@ def _group_starts(members: Readings, masked: Array) -> Array:
     gap = np.diff(members.key) - 1
     near = np.flatnonzero((gap > 0) & (gap <= MAX_BRIDGE))
     left, right = (channel_code(members.plane[k], members.strip[k]) for k in (near, near + 1))
+    # The masked strips between the two close the gap.
     gap[near] -= np.searchsorted(masked, right) - np.searchsorted(masked, left)
     return np.append(True, gap > 0)[: len(members.key)]
 
@@ -86,25 +108,27 @@ def _running_peak(signal: Array, group: Array) -> Array:
     return np.maximum.accumulate(packed).astype(np.uint32).view(np.float32)
 
 
-def _split_at_valleys(signal: Array, strong: Array, starts: Array) -> None:
-    group, peaks = np.cumsum(starts), np.where(strong, signal, 0)
-    left = _running_peak(peaks, group)
-    right = _running_peak(peaks[::-1], group.max(initial=0) - group[::-1])[::-1]
-    deep = np.flatnonzero(signal < VALLEY * np.minimum(left, right))
-    valley = deep[(signal[deep] <= signal[deep - 1]) & (signal[deep] < signal[deep + 1])]
-    # Of several dips between the same two peaks, one is enough.
-    valley = valley[np.unique(valley - np.searchsorted(deep, valley), return_index=True)[1]]
-    starts[valley + (signal[valley - 1] >= signal[valley + 1])] = True
+def _split_at_valleys(signal: Array, may_seed: Array, starts: Array) -> None:
+    """Set `starts` where a group dips deeply between two seeds. The dip joins its higher side."""
+    group, peaks = np.cumsum(starts), np.where(may_seed, signal, 0)
+    peak_before = _running_peak(peaks, group)
+    peak_after = _running_peak(peaks[::-1], group.max(initial=0) - group[::-1])[::-1]
+    deep = np.flatnonzero(signal < VALLEY * np.minimum(peak_before, peak_after))
+    minima = deep[(signal[deep] <= signal[deep - 1]) & (signal[deep] < signal[deep + 1])]
+    # Touching deep strips have the same `valley`. Its first minimum is enough.
+    valley = minima - np.searchsorted(deep, minima)
+    minima = minima[np.unique(valley, return_index=True)[1]]
+    starts[np.where(signal[minima - 1] >= signal[minima + 1], minima + 1, minima)] = True
 
 
-def find_clusters(readings: Readings, member: Array, strong: Array, masked: Array) -> Clusters:
-    """Runs of touching `member` strips that hold a `strong` one."""
+def find_clusters(readings: Readings, member: Array, may_seed: Array, masked: Array) -> Clusters:
+    """Each run of touching `member` strips, of which at least one `may_seed`, is a cluster."""
     index = np.flatnonzero(member)
-    members, strong = readings.take(index), strong[index]
+    members, may_seed = readings.take(index), may_seed[index]
     starts = _group_starts(members, masked)
-    _split_at_valleys(members.signal, strong, starts)
+    _split_at_valleys(members.signal, may_seed, starts)
     group = np.cumsum(starts) - 1
-    kept = np.bincount(group, strong) > 0
+    kept = np.bincount(group, may_seed) > 0
     label = np.full(len(member), -1)
     label[index] = np.where(kept, np.cumsum(kept) - 1, -1)[group]
     return Clusters(readings, label, index[highest(members.signal, starts)[kept]])

@@ -8,11 +8,10 @@ import pyarrow.compute as pc
 from trackfit.common.errors import InputError
 from trackfit.common.types import Array
 from trackfit.detector.schema import MAX_PLANES
+from trackfit.tables.ledger import Ledger
+from trackfit.tables.names import find_name, natural_order
 from trackfit.tables.numbers import as_text
 from trackfit.tables.table import Batch, Column, Table, depth_of, flat_values, from_awkward
-
-from ..ledger import Ledger
-from ..readers.names import find_name, natural_order
 
 Pair = tuple[str, str]
 _SCAN_ROWS = 2**14  # rows read at a time; each may hold a list of many hits

@@ -1,0 +1,1 @@
+"""Converts the geometry files of Corryvreckan and Allpix Squared into detector files."""

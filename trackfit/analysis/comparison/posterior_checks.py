@@ -24,6 +24,10 @@ class Withheld(Exception):
     """Errors without truth cannot be given. The message says why."""
 
 
+class WrongLikelihood(Withheld):
+    """The reason is one that a calibration may remove."""
+
+
 def check_pulls(pulls: Array, stated_errors: Array) -> None:
     """Require honest pulls, on the whole and in each class of hit. Both are (planes, tracks)."""
     known = np.isfinite(pulls)
@@ -36,15 +40,15 @@ def check_pulls(pulls: Array, stated_errors: Array) -> None:
     honesty = judge_errors(coverage, tracks, rms(pulls))
     in_the_core = judge_errors(coverage, tracks, rms(pulls.clip(-CORE_PULL, CORE_PULL)))
     if not (honesty.is_honest or in_the_core.is_honest):
-        raise Withheld(f"the errors that the likelihood states are {honesty.value}")
+        raise WrongLikelihood(f"the errors that the likelihood states are {honesty.value}")
 
     by_error = pulls[np.argsort(stated_errors, kind="stable")]
     for name, own in zip(HIT_CLASSES, np.array_split(by_error, len(HIT_CLASSES)), strict=True):
         # A stated error includes the tails, but a few wrong hits must not condemn it.
         if rms(own) < CLASS_PULL_RMS[0]:
-            raise Withheld(f"the errors of the {name} third of the hits are too large")
+            raise WrongLikelihood(f"the errors of the {name} third of the hits are too large")
         if rms(own.clip(-CORE_PULL, CORE_PULL)) > CLASS_PULL_RMS[1]:
-            raise Withheld(f"the errors of the {name} third of the hits are too small")
+            raise WrongLikelihood(f"the errors of the {name} third of the hits are too small")
 
 
 def check_beam(geometry: Geometry, impacts: Array) -> None:

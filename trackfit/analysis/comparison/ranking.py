@@ -33,8 +33,15 @@ def main_parameter(names: list[str]) -> str | None:
 
 
 def measured(method: Figures, parameter: str | None) -> list[Figures]:
-    """The figures of a parameter's true errors, or else of each plane's residuals."""
-    figures = [method["parameters"][parameter]] if parameter else method["planes"]
+    """The figures of a parameter's true errors, or else of each fitted plane's residuals."""
+    if parameter:
+        figures = [method["parameters"][parameter]]
+    else:
+        # A plane under test may be faulty without any harm to the tracks. It counts only if the
+        # other planes have no hit to spare, and so no residuals.
+        tested = {entry["plane"] for entry in method["under_test"]}
+        fitted = [plane for plane in method["planes"] if plane["plane"] not in tested]
+        figures = fitted if any(plane["tracks"] for plane in fitted) else method["planes"]
     return [
         entry
         for entry in figures

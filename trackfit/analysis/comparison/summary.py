@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from trackfit.common.statistics import PEAK_SHARE, quadrature_difference, ratio
+from trackfit.common.statistics import PEAK_SHARE, finite_mean, quadrature_difference, ratio
 from trackfit.common.types import Array
-from trackfit.detector import Geometry
 from trackfit.estimators.gaussian import GaussianFit
 from trackfit.likelihood.methods import has_learnt
+from trackfit.trajectory import cross
 
 from .findings import Findings
-from .posterior_checks import Withheld
+from .posterior_checks import Withheld, WrongLikelihood
 from .scan import Scan
 from .tally import Errors
 from .verdict import judge
@@ -22,6 +22,7 @@ from .without_truth import ErrorsWithoutTruth
 Summary = dict[str, Any]
 
 _PERFECT_HIT = 1e-4  # pitches: an error that is as good as none, and still safe to divide by
+_LIMIT_TRACKS = 1000  # enough to average over the momenta of a run
 
 
 def summarise(scan: Scan) -> Summary:
@@ -39,6 +40,8 @@ def _figures(scan: Scan) -> Summary:
             estimates = ErrorsWithoutTruth(scan)
         except Withheld as reason:
             withheld = str(reason)
+            if isinstance(reason, WrongLikelihood) and not _is_calibrated(scan):
+                withheld += "; `trackfit calibrate` learns a better likelihood"
     return {
         "file": scan.path,
         "detector": scan.geometry.detector.name if scan.geometry else None,
@@ -47,7 +50,7 @@ def _figures(scan: Scan) -> Summary:
         "tracks_with_truth": scan.tracks_with_truth,
         "exact": scan.exact,
         "parameters": list(scan.names),
-        "scattering_limit": scattering_limit(scan.geometry, scan.dut),
+        "scattering_limit": _scattering_limit(scan),
         "counts": scan.counts,
         "reference": scan.reference,
         "notes": [asdict(note) | {"planes": list(note.planes)} for note in findings.notes],
@@ -67,16 +70,26 @@ def _is_calibrated(scan: Scan) -> bool:
     return scan.geometry is not None and has_learnt(scan.geometry.detector)
 
 
-def scattering_limit(geometry: Geometry | None, dut: list[int]) -> dict[str, float]:
-    """The RMS error of each parameter that the kinks would leave, were the hits perfect."""
-    if geometry is None or not geometry.scatterers.kink.any():
+def _scattering_limit(scan: Scan) -> dict[str, float]:
+    """The RMS error of each parameter that the kinks would leave, were the hits perfect.
+
+    Scattering depends on a track's slope and momentum, so some of the run's own tracks are used.
+    """
+    geometry = scan.geometry
+    if not (geometry and scan.crossings and geometry.scatterers.kink.any()):
         return {}
-    position = np.zeros((1, len(geometry.z)))
-    position[:, dut] = np.nan
-    fit = GaussianFit(geometry, position, (_PERFECT_HIT * geometry.pitch) ** 2)
-    if not fit.determined[0]:
+    parameters = scan.sampled.parameters[:, scan.best]
+    parameters = parameters[:, np.isfinite(parameters).all(axis=0)]
+    if not parameters.size:
         return {}
-    return dict(zip(geometry.names, np.sqrt(fit.covariance[0].diagonal()).tolist(), strict=True))
+    step = 1 + parameters.shape[1] // _LIMIT_TRACKS
+    positions = cross(geometry, parameters[:, ::step]).u.T.copy()
+    positions[:, scan.dut] = np.nan
+    fit = GaussianFit(geometry, positions, (_PERFECT_HIT * geometry.pitch) ** 2)
+    if not fit.determined.any():
+        return {}
+    variances = fit.covariance[fit.determined].diagonal(axis1=1, axis2=2)
+    return _by_name(scan, np.sqrt(finite_mean(variances.T)))
 
 
 def _method(

@@ -1,6 +1,6 @@
 """A table of text, which the terminal and the report both show."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -18,7 +18,10 @@ class Table:
 
     def without_empty_columns(self) -> Self:
         columns = zip(*self.rows.values(), strict=True)
-        kept = [index for index, cells in enumerate(columns) if set(cells) != {MISSING}]
+        return self.with_columns([n for n, cells in enumerate(columns) if set(cells) != {MISSING}])
+
+    def with_columns(self, kept: Sequence[int]) -> Self:
+        """The table with only the columns of these numbers."""
         rows = {name: [cells[index] for index in kept] for name, cells in self.rows.items()}
         return replace(self, header=[self.header[index] for index in kept], rows=rows)
 

@@ -7,6 +7,8 @@ from .ranking import Figures, Ranking
 from .scan import EXACT_TRACKS
 from .table import Table, not_empty
 
+_COLUMNS_ON_ONE_SCREEN = 5
+
 
 def overview(summary: Figures) -> str:
     """What the file holds, such as "1,000 tracks, no truth"."""
@@ -81,6 +83,8 @@ def brief_tables(summary: Figures) -> list[Table]:
         first = method_tables.true_errors(methods, ranking.subject)
     else:
         first = method_tables.estimated_widths(methods, ranking.subject)
+        # The parameters that matter most come last, just before the gain.
+        first = first.with_columns(range(len(first.header))[-_COLUMNS_ON_ONE_SCREEN:])
     best = methods[winner]
     planes = {str(tested["plane"]): tested for tested in best["under_test"]}
     return not_empty(

@@ -137,18 +137,16 @@ def _on_scattering(summary: Figures, ranking: Ranking, winner: str) -> str:
     if not (gain and name and limits.get(name)):
         return ""
     baseline = summary["methods"][gain["baseline"]]
-    found = (
-        baseline["parameters"].get(name, {}).get("width68") or baseline["estimated_widths"][name]
-    )
+    found = baseline["parameters"].get(name, {}).get("rms") or baseline["estimated_errors"][name]
     total, verb = (found, "has") if found else (baseline["stated_errors"][name], "states")
     share = SCATTERING_SHARE_IF_LITTLE_GAIN if gain["value"] < LITTLE_GAIN else SCATTERING_SHARE
     if not total or limits[name] ** 2 < share * total**2:
         return ""
     text = (
-        f"Scattering eats the gain: even perfect hits would leave {name} an error of "
+        f"Scattering eats the gain: even perfect hits would leave {name} an RMS error of "
         f"{quantity(limits[name], name)}"
     )
-    # The limit is an RMS. A width holds only the core of the kinks, and may lie below it.
+    # Stated errors hold only the core of the kinks, and may lie below the limit.
     if total >= limits[name]:
         text += f", and {gain['baseline']} {verb} {quantity(total, name)}"
     return f"{text}."
@@ -159,6 +157,8 @@ def _advice(summary: Figures, ranking: Ranking, verdict: Figures) -> str:
     method = ranking.rival or verdict["method"]
     if summary["calibrated"] or estimator_of(method) not in ("ml", "mean"):
         return ""
+    if ranking.basis == "residuals" and "`trackfit calibrate`" in summary["estimates_withheld"]:
+        return ""  # the verdict ends with that advice
     if summary["methods"][method]["algorithm"] in ("learnt", None):
         return ""
     gain = ranking.scores[method].gains.get("width68")

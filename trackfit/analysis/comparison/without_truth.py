@@ -20,7 +20,7 @@ from trackfit.common.types import Array
 from trackfit.estimators.model import TrackModel
 from trackfit.io.tracks_reader import estimator_of
 
-from .posterior_checks import CORE_PULL, Withheld, check_beam, check_pulls
+from .posterior_checks import CORE_PULL, Withheld, WrongLikelihood, check_beam, check_pulls
 from .prediction_errors import prediction_errors
 from .scan import EXACT_TRACKS, Scan
 
@@ -29,7 +29,9 @@ WRONG_HIT_PULL = 10.0  # a hit further off is not the track's, and says nothing 
 FAILED_PREDICTION_PULL = 3.0  # a right prediction is so far from 0.3% of the hits
 # 1/σ² of a prior on the rival's weight, 0 ± 0.2. It matters only where the methods hardly differ.
 _PRIOR_INFORMATION = 25.0
-_MOST_EXPLAINED = 0.75  # of a variance; some must remain, since the rival has errors of its own
+# Of the stated variance, after the move towards the rival. What is left is a difference, and a
+# smaller one than this is too uncertain to use.
+_LEAST_VARIANCE_LEFT = 0.25
 
 
 class ErrorsWithoutTruth:
@@ -68,6 +70,8 @@ class ErrorsWithoutTruth:
         self._stated_pointing = prediction_errors(scan)
         self._rival, self._rival_weight = self._weigh_rival()
         self._centres, self._variances = self._recentred(self._parameters, variances)
+        if np.any(finite_mean(self._variances / variances) <= _LEAST_VARIANCE_LEFT):
+            raise WrongLikelihood("the conventional fit predicts the hits far better than `mean`")
         self._stand_ins = self._draw()
         self.widths = self._for_each(lambda p, method: width(self.errors(p, method)))
         self.rms, self.rms_uncertainties = self._rms_errors()
@@ -113,7 +117,7 @@ class ErrorsWithoutTruth:
         limit = CORE_PULL * np.sqrt(variances)  # the weight was measured without outliers
         difference = np.clip(values[:, self._rival] - own, -limit, limit)
         move = self._rival_weight * np.nan_to_num(difference)
-        explained = finite_mean(move**2 / variances).clip(max=_MOST_EXPLAINED)
+        explained = finite_mean(move**2 / variances).clip(max=1)
         return own + move, variances * (1 - explained[:, None])
 
     def _variance_factor(self, largest_pull: float) -> float:

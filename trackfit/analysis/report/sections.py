@@ -56,11 +56,11 @@ class _Contents:
         self._planes = sorted({plane["plane"] for plane in planes if plane["tracks"]})
 
     def __iter__(self) -> Iterator[Section]:
-        yield self._target()
+        yield from (self._target(), self._momentum())
         with_truth = [name for name in self._scan.names if self._tables(f"errors {name}")]
         with_truth.sort(key=lambda name: name != self._summary["verdict"]["parameter"])
         yield from map(self._true_errors, with_truth)
-        yield from (self._momentum(), self._without_truth(), self._changes(), self._under_test())
+        yield from (self._without_truth(), self._changes(), self._under_test())
         yield from (self._residuals(), self._fit_quality())
         if self._scan.sample is not None and (geometry := self._scan.geometry):
             yield self._within_a_strip()

@@ -10,8 +10,9 @@ from trackers import detector_of
 from trackfit.common.status import Status
 from trackfit.detector import Geometry
 from trackfit.estimators.support import support
-from trackfit.finding.conditioning import determines, new_predictions
-from trackfit.finding.model import track_models
+from trackfit.finding.kalman import new_states
+from trackfit.finding.model import search_models
+from trackfit.finding.rank import determines_track
 from trackfit.simulation.beam import Source
 
 WIDE = {"width": 20.0, "divergence": 0.02}
@@ -163,6 +164,6 @@ def test_efficiency_counts_the_tracks_that_cross_a_sensor():
 def test_the_search_and_the_fit_agree_on_what_is_determined(name, mask):
     geometry = Geometry(GEOMETRIES[name])
     planes = np.arange(len(geometry.z))
-    (model,) = track_models(geometry, geometry.pitch, planes >= 0, paired=False)
-    found = determines.py_func(model.basis, new_predictions(model).axes, mask)
+    (model,) = search_models(geometry, geometry.pitch, planes >= 0, has_pixels=False)
+    found = determines_track.py_func(model.basis, new_states(model).axes, mask)
     assert found == support(geometry, (mask >> planes & 1 > 0)[:, None]).determined[0]

@@ -1,27 +1,58 @@
-"""A depth-first search for one event's track candidates, scored by their likelihood ratio."""
+"""The combinatorial Kalman filter, which lists the track candidates of one event.
+
+The search starts with a track that has no hits. It picks a plane, predicts the track's position
+there, and makes one *branch* for each hit near the prediction, and one without a hit. Each branch
+is extended in the same way, depth first, until no plane is left. A finished branch becomes a
+candidate if its score, the log odds that it is a real track (see `scoring`), is positive.
+
+Trying every branch would take exponential time, so the constants below prune the unlikely ones. A
+*gain* is what one hit adds to the score, and a *hole* is a crossed sensor without a hit.
+"""
 
 import math
 
 from trackfit._kernels.jit import inline, subroutine
 from trackfit.common.types import Array
 
-from .conditioning import Predictions, absorb, between_ends, crosses, determines, predict
-from .model import Model
-from .scoring import EXPECTED, PAST_THE_END, final_score, gain_of, is_excused, log_prior, reach
-from .workspace import MAX_CANDIDATES, Node, Pool, Workspace
+from .acceptance import probability_between_ends, probability_to_cross
+from .kalman import States, predict, update
+from .model import SearchModel
+from .rank import determines_track
+from .scoring import (
+    BEYOND_END_PROBABILITY,
+    HOLE_PROBABILITY,
+    final_score,
+    log_hit_prior,
+    needs_no_hit,
+    score_gain,
+    search_window,
+)
+from .workspace import MAX_CANDIDATES, OUT_OF_STEPS, Branch, HitPool, Workspace
 
-CONVINCING = 3.0  # a hit that gains this much is followed,
-CLOSE = 4.0  # and only options within this much of it are tried too,
-MAX_DETOURS = 2  # this many times a track
-SETTLED = 4  # with this many spare hits in a streak, it follows the best hit only
-UNKNOWN = 0.1  # a prediction with this share of the beam's variance starts a new streak
-MAX_DEFICIT = 15.0  # about four holes in a row, at the default efficiency
-SURE = 0.9  # the chance to cross a sensor that makes a hole, while one beside it may have the hit
-NOTHING = -1
+# A hit with this gain (odds of 20 to 1) is convincing: the branch without a hit is then not tried.
+CONVINCING_GAIN = 3.0
+# Beside a convincing hit, another is tried only if its gain is less than this much lower (1 to 55).
+MAX_GAIN_DIFFERENCE = 4.0
+# A branch may take such another hit this often. Each time multiplies the number of branches.
+MAX_DETOURS = 2
+# A branch with this many more hits than parameters is confirmed: its prediction is sharp, so it
+# follows only the best hit. The hits are counted since it entered the current projection.
+CONFIRMING_HITS = 4
+# A branch enters a new projection, such as y after x, when its prediction still has this share of
+# the variance that it had without any hit.
+NEW_PROJECTION_VARIANCE = 0.1
+# A branch ends when its holes cost this much score: over four in a row, at an efficiency of 0.97.
+MAX_HOLE_PENALTY = 15.0
+# Replaces HOLE_PROBABILITY while a sensor beside this one may still have the hit.
+HOLE_PROBABILITY_SIDE_BY_SIDE = 0.9
+
+NO_HIT = -1  # in place of a hit: the option to skip the plane
+NO_OPTION = -2  # all options of a branch have been tried
 
 
 @subroutine
 def lower_bound(position: Array, start: int, end: int, value: float) -> int:
+    """The first index from `start` to `end` at which the sorted positions reach `value`."""
     while start < end:
         middle = (start + end) >> 1
         if position[middle] < value:
@@ -32,187 +63,230 @@ def lower_bound(position: Array, start: int, end: int, value: float) -> int:
 
 
 @inline
-def _choose_plane(model: Model, known: Predictions, work: Workspace, node: Node) -> int:
-    """Pick the open plane with the fewest chance hits in its window. Returns how many are open."""
-    fewest, open_planes = math.inf, 0
-    for plane in range(len(work.free)):
-        if work.free[plane] and not (node.covered | node.missed) >> plane & 1:
-            open_planes += 1
-            variance = known.covariance[node.count, plane, plane] + model.planes[plane].variance
-            chance = variance * (work.free[plane] / model.planes[plane].width) ** 2
-            if chance < fewest or open_planes == 1:
-                fewest, node.plane = chance, plane
-    return open_planes
+def _choose_plane(model: SearchModel, states: States, work: Workspace, branch: Branch) -> int:
+    """Set `branch.plane` to the plane that branches least. Returns how many planes are left.
+
+    That is the one with the fewest unrelated hits expected within an RMS of the prediction.
+    """
+    done = branch.cluster_planes | branch.skipped_planes
+    fewest, planes_left = math.inf, 0
+    for plane in range(len(work.free_hits)):
+        if work.free_hits[plane] and not done >> plane & 1:
+            planes_left += 1
+            sensor = model.planes[plane]
+            variance = states.covariance[branch.hit_count, plane, plane] + sensor.hit_variance
+            squared_count = variance * (work.free_hits[plane] / sensor.width) ** 2
+            if squared_count < fewest or planes_left == 1:
+                fewest, branch.plane = squared_count, plane
+    return planes_left
 
 
 @inline
 def _list_options(
-    model: Model, pool: Pool, known: Predictions, work: Workspace, depth: int
+    model: SearchModel, pool: HitPool, states: States, work: Workspace, depth: int
 ) -> None:
-    node = work.nodes[depth]
-    plane = node.plane
-    mean, variance = predict(model, known, node.count, plane)
-    window = reach(model, plane, variance)
-    end = work.bounds[plane + 1]
-    hit = node.cursor = lower_bound(pool.position, work.bounds[plane], end, mean - window)
-    if variance > UNKNOWN * (model.covariance[plane, plane] + model.planes[plane].variance):
-        node.streak = 0
-    settled = node.streak >= model.basis.shape[1] + SETTLED
-    inside = between_ends(model, known, node.count, plane, mean) + PAST_THE_END
-    prior = log_prior(model, work, plane, inside)
-    highest = model.planes[plane].log_missed * inside if settled else CONVINCING
-    node.best = NOTHING
-    while hit < end and pool.position[hit] <= mean + window:
-        gain = gain_of(model, pool, known, node, hit, prior)
-        work.gains[depth, hit - work.bounds[0]] = gain
-        if gain > highest:
-            highest, node.best = gain, hit
+    """Compute the gain of each hit in a branch's search window, and the least one worth trying."""
+    branch = work.branches[depth]
+    plane, row = branch.plane, branch.hit_count
+    sensor = model.planes[plane]
+    prediction, variance = predict(model, states, row, plane)
+    window = search_window(model, plane, variance)
+
+    prior_variance = model.covariance[plane, plane] + sensor.hit_variance
+    if variance > NEW_PROJECTION_VARIANCE * prior_variance:
+        branch.projection_hits = 0
+    parameters = model.basis.shape[1]
+    is_confirmed = branch.projection_hits >= parameters + CONFIRMING_HITS
+
+    on_strips = probability_between_ends(model, states, row, plane, prediction)
+    on_strips += BEYOND_END_PROBABILITY
+    log_prior = log_hit_prior(model, work, plane, on_strips)
+    # For a confirmed branch, any hit that is better than a hole is convincing.
+    best_gain = sensor.log_inefficiency * on_strips if is_confirmed else CONVINCING_GAIN
+    branch.best_hit = NO_HIT
+
+    plane_end = work.plane_start[plane + 1]
+    hit = lower_bound(pool.position, work.plane_start[plane], plane_end, prediction - window)
+    branch.next_hit = hit
+    while hit < plane_end and pool.position[hit] <= prediction + window:
+        gain = score_gain(model, pool, states, branch, hit, log_prior)
+        work.gains[depth, hit - work.plane_start[0]] = gain
+        if gain > best_gain:
+            best_gain, branch.best_hit = gain, hit
         hit += 1
-    node.end = hit
-    close = CLOSE if node.detours < MAX_DETOURS and not settled else 0.0
-    node.floor = -math.inf if node.best == NOTHING and not settled else highest - close
-    work.progress[0].steps_left -= 1 + (node.end - node.cursor) // 2
+    branch.end_hit = hit
+
+    if is_confirmed:
+        branch.min_gain = best_gain
+    elif branch.best_hit == NO_HIT:
+        branch.min_gain = -math.inf
+    elif branch.detours < MAX_DETOURS:
+        branch.min_gain = best_gain - MAX_GAIN_DIFFERENCE
+    else:
+        branch.min_gain = best_gain
+    work.progress[0].steps_left -= 1 + (branch.end_hit - branch.next_hit) // 2
 
 
 @inline
 def _next_option(work: Workspace, depth: int) -> int:
-    """A hit, `node.end` for the hole, or NOTHING."""
-    node = work.nodes[depth]
-    while node.cursor < node.end:
-        hit = node.cursor
-        node.cursor += 1
-        if hit == node.best or work.gains[depth, hit - work.bounds[0]] > node.floor:
+    """A branch's next hit to try; then NO_HIT, unless a hit was convincing; then NO_OPTION."""
+    branch = work.branches[depth]
+    while branch.next_hit < branch.end_hit:
+        hit = branch.next_hit
+        branch.next_hit += 1
+        gain = work.gains[depth, hit - work.plane_start[0]]
+        if hit == branch.best_hit or gain > branch.min_gain:
             return hit
-    node.cursor += 1
-    return node.end if node.cursor == node.end + 1 and node.best == NOTHING else NOTHING
+    if branch.next_hit == branch.end_hit and branch.best_hit == NO_HIT:
+        branch.next_hit += 1
+        return NO_HIT
+    return NO_OPTION
 
 
 @inline
 def _backtrack(work: Workspace, depth: int) -> tuple[int, int]:
-    """The deepest node with an option left, and that option."""
+    """The depth of the deepest branch that has an option left, and that option."""
     for level in range(depth, -1, -1):
         option = _next_option(work, level)
-        if option != NOTHING:
+        if option != NO_OPTION:
             return level, option
-    return -1, NOTHING
+    return -1, NO_OPTION
 
 
 @subroutine
-def _refit(model: Model, pool: Pool, known: Predictions, work: Workspace, count: int) -> float:
-    """On slanted planes each hit tells v, and so the z of the others. Returns their log density."""
-    about, spare = count, len(known.mean) - 1
-    for into in (spare, count, spare, count):
-        row, total = 0, 0.0
-        for hit in work.path[:count]:
-            total += absorb(model, known, row, into, about, pool.plane[hit], pool.position[hit])
+def _refit(model: SearchModel, pool: HitPool, states: States, work: Workspace, count: int) -> float:
+    """Filter the newest branch's hits again from the start. Returns their total log density.
+
+    On a slanted plane, a hit's z depends on where along the strip it lies. Each new hit tells more
+    about that, and so moves the earlier ones. Each of four passes takes it from the pass before.
+    """
+    reference, spare_row = count, len(states.mean) - 1
+    for into in (spare_row, count, spare_row, count):
+        row, log_density = 0, 0.0
+        for hit in work.branch_hits[:count]:
+            plane, u = pool.plane[hit], pool.position[hit]
+            log_density += update(model, states, row, into, reference, plane, u)
             row = into
-        about = into
+        reference = into
     work.progress[0].steps_left -= count
-    return total
+    return log_density
 
 
 @inline
-def _take(
-    model: Model, pool: Pool, known: Predictions, work: Workspace, node: Node, hit: int
+def _add_hit(
+    model: SearchModel, pool: HitPool, states: States, work: Workspace, branch: Branch, hit: int
 ) -> None:
-    gain, log_density, view = log_prior(model, work, node.plane, 1.0), 0.0, hit
+    """Extend a branch by a hit, and by any other view of the hit's cluster."""
+    score_offset = log_hit_prior(model, work, branch.plane, 1.0)
+    log_density, view = 0.0, hit
     while True:
-        row = node.count
-        log_density += absorb(
-            model, known, row, row + 1, row, pool.plane[view], pool.position[view]
-        )
-        gain -= pool.log_clutter[view]
-        work.path[node.count] = view
-        node.count += 1
-        node.streak += 1
-        node.measured |= 1 << pool.plane[view]
-        view = pool.partner[view]
+        row, plane = branch.hit_count, pool.plane[view]
+        log_density += update(model, states, row, row + 1, row, plane, pool.position[view])
+        score_offset -= pool.log_background[view]
+        work.branch_hits[row] = view
+        branch.hit_count += 1
+        branch.projection_hits += 1
+        branch.hit_planes |= 1 << plane
+        view = pool.next_view[view]
         if view == hit:
             break
     if model.is_slanted:
-        log_density = _refit(model, pool, known, work, node.count) - node.log_density
-    node.covered |= pool.covers[hit]
-    node.score += gain
-    node.log_density += log_density
-    node.deficit = max(node.deficit - max(gain + log_density, 0.0), 0.0)
-    node.detours += node.best not in (NOTHING, hit)
-    work.progress[0].steps_left -= 1 + len(work.free) // 16
+        log_density = _refit(model, pool, states, work, branch.hit_count) - branch.log_density
+
+    branch.cluster_planes |= pool.cluster_planes[hit]
+    branch.score_offset += score_offset
+    branch.log_density += log_density
+    gain = max(score_offset + log_density, 0.0)
+    branch.hole_penalty = max(branch.hole_penalty - gain, 0.0)
+    if branch.best_hit not in (NO_HIT, hit):
+        branch.detours += 1
+    work.progress[0].steps_left -= 1 + len(work.free_hits) // 16  # more planes, a larger state
 
 
 @inline
-def _skip(model: Model, known: Predictions, node: Node) -> None:
-    plane = node.plane
-    least = SURE if model.planes[plane].beside & ~node.missed else EXPECTED
-    if (
-        not is_excused(model, node, node.missed, plane)
-        and crosses(model, known, node.count, plane) > least
-    ):
-        node.deficit -= model.planes[plane].log_missed
-        node.holes += 1
-    node.missed |= 1 << plane
+def _skip_plane(model: SearchModel, states: States, branch: Branch) -> None:
+    """Go on without a hit in `branch.plane`. That is a hole if the track crosses the sensor."""
+    plane = branch.plane
+    if not needs_no_hit(model, branch, branch.skipped_planes, plane):
+        may_be_beside = model.planes[plane].beside & ~branch.skipped_planes
+        threshold = HOLE_PROBABILITY_SIDE_BY_SIDE if may_be_beside else HOLE_PROBABILITY
+        if probability_to_cross(model, states, branch.hit_count, plane) > threshold:
+            branch.hole_penalty -= model.planes[plane].log_inefficiency
+            branch.holes += 1
+    branch.skipped_planes |= 1 << plane
 
 
 @inline
-def _keep(work: Workspace, node: Node, score: float) -> None:
+def _store_candidate(work: Workspace, branch: Branch, score: float) -> None:
+    """Add the newest branch to the candidates, or give the event up if there is no room."""
     progress = work.progress[0]
-    if progress.candidates == MAX_CANDIDATES:
-        progress.steps_left = -1
+    number = progress.candidate_count
+    if number == MAX_CANDIDATES:
+        progress.steps_left = OUT_OF_STEPS
         return
-    candidate = work.candidates[progress.candidates]
-    candidate.score, candidate.holes = score, node.holes
-    candidate.chosen = candidate.doubtful = False
-    for place in range(node.count):
-        work.members[progress.candidates, place] = work.path[place]
-    work.members[progress.candidates, node.count] = -1
-    progress.candidates += 1
+    candidate = work.candidates[number]
+    candidate.score, candidate.holes = score, branch.holes
+    candidate.is_chosen = candidate.is_ambiguous = False
+    for place in range(branch.hit_count):
+        work.candidate_hits[number, place] = work.branch_hits[place]
+    work.candidate_hits[number, branch.hit_count] = -1
+    progress.candidate_count += 1
 
 
 @inline
-def _start(model: Model, work: Workspace) -> None:
-    """The track without hits. Planes with no free hit are no choice, so no hole to limit."""
-    root = work.nodes[0]
-    root.count = root.streak = root.detours = 0
-    root.measured = root.covered = root.missed = 0
-    fewest, total = math.inf, 0
-    root.score = model.log_share
-    for plane in range(len(work.free)):
-        total += work.free[plane]
-        if work.free[plane]:
-            fewest = min(fewest, work.free[plane])
+def _start_branch(model: SearchModel, work: Workspace) -> None:
+    """Make the first branch, which has no hits and the prior odds of a track as its score."""
+    root = work.branches[0]
+    root.hit_count = root.projection_hits = root.detours = root.holes = 0
+    root.hit_planes = root.cluster_planes = root.skipped_planes = 0
+    root.log_density = root.hole_penalty = 0.0
+
+    planes, fewest_hits, total_hits = len(work.free_hits), math.inf, 0
+    for plane in range(planes):
+        total_hits += work.free_hits[plane]
+        if work.free_hits[plane]:
+            fewest_hits = min(fewest_hits, work.free_hits[plane])
         else:
-            root.missed |= 1 << plane
-    tracks_left = min(fewest, total / len(work.free) - model.noise_hits)
-    root.score += math.log(max(tracks_left, 1.0))
-    root.log_density, root.deficit, root.holes = 0.0, 0.0, 0
+            # Every branch must skip an empty plane, so it does not count towards `max_holes`.
+            root.skipped_planes |= 1 << plane
+    expected_tracks = min(fewest_hits, total_hits / planes - model.noise_hits)
+    root.score_offset = model.log_prior + math.log(max(expected_tracks, 1.0))
 
 
 @subroutine
-def find_candidates(model: Model, pool: Pool, known: Predictions, work: Workspace) -> None:
-    """List the tracks of free hits that are likelier than chance, until the steps run out."""
+def find_candidates(model: SearchModel, pool: HitPool, states: States, work: Workspace) -> None:
+    """Fill `work.candidates` from the hits that are on no track yet.
+
+    The list is left empty if the event's steps run out, since it could lack the best candidate.
+    """
     progress = work.progress[0]
-    progress.candidates, progress.held_back = 0, False
-    _start(model, work)
-    depth = -1
+    progress.candidate_count, progress.hit_hole_limit = 0, False
+    _start_branch(model, work)
+    depth = -1  # of the deepest branch whose options are listed; the newest branch is the next
     while progress.steps_left >= 0:
-        node = work.nodes[depth + 1]
-        open_planes = _choose_plane(model, known, work, node)
-        if node.count + open_planes >= model.min_hits and node.deficit < MAX_DEFICIT:
-            if node.holes > progress.max_holes:
-                progress.held_back = True
-            elif open_planes:
+        # Drop the newest branch, list its options, or finish it.
+        branch = work.branches[depth + 1]
+        planes_left = _choose_plane(model, states, work, branch)
+        can_get_enough_hits = branch.hit_count + planes_left >= model.min_hits
+        if can_get_enough_hits and branch.hole_penalty < MAX_HOLE_PENALTY:
+            if branch.holes > progress.max_holes:
+                progress.hit_hole_limit = True
+            elif planes_left:
                 depth += 1
-                _list_options(model, pool, known, work, depth)
-            elif node.score + node.log_density > 0:
-                score = final_score(model, pool, known, work, node)
-                if score > 0 and determines(model.basis, known.axes, node.measured):
-                    _keep(work, node, score)
+                _list_options(model, pool, states, work, depth)
+            elif branch.score_offset + branch.log_density > 0:
+                score = final_score(model, pool, states, work, branch)
+                if score > 0 and determines_track(model.basis, states.axes, branch.hit_planes):
+                    _store_candidate(work, branch, score)
+
+        # Make the next branch, from the deepest option that has not been tried.
         depth, option = _backtrack(work, depth)
-        if depth < 0:
+        if option == NO_OPTION:
             return
-        work.nodes[depth + 1] = work.nodes[depth]
-        node = work.nodes[depth + 1]
-        if option == node.end:
-            _skip(model, known, node)
+        work.branches[depth + 1] = work.branches[depth]
+        branch = work.branches[depth + 1]
+        if option == NO_HIT:
+            _skip_plane(model, states, branch)
         else:
-            _take(model, pool, known, work, node, option)
-    progress.candidates = 0  # an unfinished list is of no use
+            _add_hit(model, pool, states, work, branch, option)
+    progress.candidate_count = 0

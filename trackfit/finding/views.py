@@ -1,47 +1,59 @@
-"""Pairing the views of pixel clusters."""
+"""Pairing the two views of each pixel cluster.
+
+A pixel sensor is stored as two planes, its *views*: one for the columns and one for the rows. So a
+pixel cluster is two hits, which share a number in the column `cluster` and must stay together.
+"""
 
 import numpy as np
 
 from trackfit.common.types import Array
 
 
-def _starts(*keys: Array) -> Array:
-    """For sorted keys, whether each row opens a new group."""
-    opens = np.zeros(len(keys[0]), bool)
-    opens[:1] = True
+def _starts_group(*keys: Array) -> Array:
+    """For rows that are sorted by these keys, whether each differs from the row before it."""
+    starts = np.zeros(len(keys[0]), bool)
+    starts[:1] = True
     for key in keys:
-        opens[1:] |= key[1:] != key[:-1]
-    return opens
+        starts[1:] |= key[1:] != key[:-1]
+    return starts
 
 
 def cluster_labels(sensor: Array, event: Array, plane: Array, cluster: Array | None) -> Array:
-    """For each hit, one row that stands for all the views of its cluster.
+    """A label for each hit, which the views of one cluster share. It is the row of one of them.
 
-    `sensor` is each plane's pixel sensor.
-    A number that more than two hits of an event share is taken to restart in each pixel sensor.
-    One that repeats within a plane, or is negative, pairs nothing.
+    Args:
+        sensor: (planes,): the pixel sensor of each plane.
+        event, plane, cluster: The columns of the hits. Without `cluster`, no hits are paired.
     """
     labels = np.arange(len(event))
     if cluster is None or not len(event):
         return labels
     order = np.lexsort((plane, sensor[plane], cluster, event))
     plane, cluster = plane[order], cluster[order]
-    opens = _starts(event[order], cluster)
-    group = np.cumsum(opens) - 1
-    opens |= (np.bincount(group)[group] > 2) & _starts(sensor[plane])
-    group = np.cumsum(opens) - 1
-    repeats = np.bincount(group, ~opens & ~_starts(plane)) > 0
-    opens |= repeats[group] | (cluster < 0)
-    labels[order] = order[opens][np.cumsum(opens) - 1]
+    starts = _starts_group(event[order], cluster)
+
+    # If more than two hits of an event share a number, the numbers restart in each sensor.
+    group = np.cumsum(starts) - 1
+    group_size = np.bincount(group)[group]
+    starts |= (group_size > 2) & _starts_group(sensor[plane])
+
+    # A number that is negative, or occurs twice in one plane, pairs nothing.
+    group = np.cumsum(starts) - 1
+    repeats_plane = ~starts & ~_starts_group(plane)
+    starts |= np.isin(group, group[repeats_plane]) | (cluster < 0)
+
+    group = np.cumsum(starts) - 1
+    labels[order] = order[starts][group]
     return labels
 
 
-def partner_rings(labels: Array) -> Array:
-    """For each hit the next one with its label; the last leads back to the first."""
+def next_views(labels: Array) -> Array:
+    """For each hit, the index of the next one with its label. The last leads back to the first."""
     order = np.argsort(labels, kind="stable")
-    first = np.flatnonzero(_starts(labels[order]))
+    first = np.flatnonzero(_starts_group(labels[order]))
+    last = np.roll(first, -1) - 1
     following = np.arange(1, len(labels) + 1)
-    following[np.roll(first, -1) - 1] = first
-    partner = np.empty_like(order)
-    partner[order] = order[following]
-    return partner
+    following[last] = first
+    next_view = np.empty_like(order)
+    next_view[order] = order[following]
+    return next_view

@@ -51,7 +51,7 @@ _CHARGE_RANGE = 0.5, 8.0  # in medians: beyond it, a cluster's charge no longer 
 _TAIL_PER_PATH = 0.05  # the tail's variance grows by this times path²
 
 
-@inline
+@subroutine
 def _place_nodes(
     shares: Shares, path_bin: Vector, low: Vector, high: Vector, nodes: int, work: Work
 ) -> None:
@@ -121,6 +121,18 @@ def _kernel_of(formula: Formula, *, of_cog: bool, closed_form: bool) -> Kernel:
     A `closed_form` holds only for Gaussian noise, and is as quick as the compression.
     """
 
+    @subroutine
+    def tabulate(table: Array, rough: bool, tables: Tables, work: Work) -> None:
+        """Fill a (nodes, hits) table of log-likelihoods, on the grid that `_place_nodes` chose."""
+        for first_node in range(0, len(table), LANES):
+            square = table[first_node : first_node + LANES]
+            rows = lanes(square, 0)
+            for hit in range(LANES):
+                entry = int(work.hits[ENTRY, hit]) + first_node
+                share = tables.shares.values, entry, int(work.hits[DENSITY, hit])
+                rows[hit] = formula(share, hit, tables, work, rough)
+            transpose(square)
+
     @kernel
     def physical_mixtures(
         clusters: tuple[Array, Array, Array],
@@ -131,6 +143,8 @@ def _kernel_of(formula: Formula, *, of_cog: bool, closed_form: bool) -> Kernel:
         out: Array,
     ) -> None:
         hits, cells, shares = lanes(work.hits, 0), lanes(work.cells, 0), tables.shares
+        coarse, fine = lanes(work.coarse, 0), lanes(work.fine, 0)
+        depth = _GAUSSIAN_DEPTH if tables.gaussian else _PEAK_DEPTH
         for start in range(0, len(paths), LANES):
             path = minimum(abs(load(paths, start)), MAX_PATH)
             path_bin = floor(log(path + sqrt(path * path + 1)) / PATH_STEP + 0.5)  # of asinh(path)
@@ -139,39 +153,25 @@ def _kernel_of(formula: Formula, *, of_cog: bool, closed_form: bool) -> Kernel:
                 prepare_forms(tables.branches, work)
 
             window = lookup(shares.windows, path_bin)
-            low, high = -window, window
-            coarse_first = coarse_density = peak = coarse_peak = window  # set in the loop
-            for is_coarse in (True, False):
-                table = work.coarse if is_coarse else work.fine
-                _place_nodes(shares, path_bin, low, high, len(table), work)
-                for first_node in range(0, len(table), LANES):
-                    square = table[first_node : first_node + LANES]
-                    for hit in range(LANES):
-                        entry = int(work.hits[ENTRY, hit]) + first_node
-                        share = shares.values, entry, int(work.hits[DENSITY, hit])
-                        lanes(square, 0)[hit] = formula(share, hit, tables, work, is_coarse)
-                    transpose(square)
-                peak = _cut_to_window(table, hits, window)
-                if is_coarse:
-                    depth = _GAUSSIAN_DEPTH if tables.gaussian else _PEAK_DEPTH
-                    low, high = _range_above(table, hits, peak - depth)
-                    low, high = maximum(low, -window), minimum(high, window)
-                    coarse_first, coarse_density, coarse_peak = (
-                        hits[FIRST_NODE],
-                        hits[DENSITY],
-                        peak,
-                    )
+            _place_nodes(shares, path_bin, -window, window, len(work.coarse), work)
+            tabulate(work.coarse, True, tables, work)
+            coarse_peak = _cut_to_window(work.coarse, hits, window)
+            coarse_first, coarse_density = hits[FIRST_NODE], hits[DENSITY]
 
-            coarse, fine = lanes(work.coarse, 0), lanes(work.fine, 0)
+            low, high = _range_above(work.coarse, hits, coarse_peak - depth)
+            _place_nodes(shares, path_bin, maximum(low, -window), minimum(high, window), LANES, work)
+            tabulate(work.fine, False, tables, work)
+            peak = _cut_to_window(work.fine, hits, window)
+
             if closed_form:
                 count = cells_of_pairs(fine, peak, cells)
             else:
-                step = hits[DENSITY] / coarse_density
+                step = hits[DENSITY] / coarse_density  # of the coarse table, in fine nodes
                 first = coarse_first * step - hits[FIRST_NODE] - MIDDLE
-                outer = 0
+                kept_nodes = 0
                 if not tables.gaussian:
-                    outer, peak = len(work.coarse), maximum(peak, coarse_peak)
-                count = cells_of_nodes(fine, coarse, outer, first, step, peak, cells)
+                    kept_nodes, peak = len(work.coarse), maximum(peak, coarse_peak)
+                count = cells_of_nodes(fine, coarse, kept_nodes, first, step, peak, cells)
             compress(cells, count, lanes(out, start))
             _add_smear_and_tail(hits, path, sensor, lanes(out, start))
 

@@ -13,7 +13,7 @@ from trackfit.common.types import Array
 
 from .annotations import Lanes, Mask, Vector
 from .functions import GAUSSIAN, exp, exp2, inverse_sqrt, log, log_normal_cdf, rough_log
-from .memory import lanes, load, lookup, transpose
+from .memory import lanes, load, lookup, prefetch, transpose
 from .vectors import LANES, any_lane, floor, maximum, minimum, single, sqrt, where
 
 _CACHE_LINE_BYTES = 64
@@ -65,6 +65,7 @@ __all__ = [
     "maximum",
     "minimum",
     "padded",
+    "prefetch",
     "rough_log",
     "scratch",
     "single",

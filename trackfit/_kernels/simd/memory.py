@@ -10,8 +10,19 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model
 from numba.extending import type_callable as declare
 
-from .vectors import INT32, INTEGERS, LANES, SINGLE, VectorType, convert, intrinsic, llvm_type
+from .vectors import (
+    INT32,
+    INTEGERS,
+    LANES,
+    SINGLE,
+    VectorType,
+    call_llvm,
+    convert,
+    intrinsic,
+    llvm_type,
+)
 
+_CACHE_LINE = 64  # bytes
 _TILE = 8
 # The three rounds of an 8 × 8 transposition: how far apart two rows are, and what they become.
 _TILE_SHUFFLES = {
@@ -110,6 +121,22 @@ def load(typing: Any, array: Any, start: Any) -> Any:
         return builder.load(builder.bitcast(builder.gep(data, [values[1]]), kind), align=4)
 
     return VectorType(array.dtype)(array, types.intp), lower
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, start: Any) -> Any:
+    """Ask the processor to bring what `load` would read into its cache. Any `start` is harmless."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        first = builder.bitcast(builder.gep(data, [values[1]]), ir.IntType(8).as_pointer())
+        for offset in range(0, LANES * array.dtype.bitwidth // 8, _CACHE_LINE):
+            options = INT32(0), INT32(3), INT32(1)  # to read, into the nearest cache, as data
+            line = builder.gep(first, [INT32(offset)])
+            call_llvm(builder, "llvm.prefetch.p0i8", ir.VoidType(), line, *options)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), lower
 
 
 def _transposed_tile(builder: Any, rows: list[Any]) -> list[Any]:

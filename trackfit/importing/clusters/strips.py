@@ -20,7 +20,7 @@ class Clusters:
     readings: Readings
     label: Array  # (readings,) the cluster of each, or -1
     seed: Array  # (clusters,) index of its highest reading
-    number: Array | None = None  # (clusters,) pairs the two views of a pixel cluster
+    number: Array | None = None  # (clusters,) in its event, the same for both views of pixels
     pixels: tuple[Readings, Array] | None = None  # the pixels themselves, and the cluster of each
 
     @property

@@ -1,4 +1,4 @@
-"""One plane's raw frames become signals, block after block."""
+"""Turns one plane's raw frames into signals, block after block."""
 
 from collections.abc import Iterable
 
@@ -12,37 +12,46 @@ from ..options import MIN_CHIP
 from ..readings import READING, readings, split_code
 from .baseline import Baseline, chip_slices, estimate_baseline, find_chip_size, subtract_baseline
 
-MIN_FRAMES = 20
+MIN_FRAMES = 20  # to estimate a baseline at all
+_FRAMES_FOR_CHIP_NOISE = 40  # to compare a chip's noise with that of the pedestal run
 _ENOUGH_FRAMES = 100  # a smaller block keeps the baseline that is already known
-_STEADY_SIGMAS = 4.0
+_STEADY_SIGMAS = 4.0  # a pedestal that has moved so far from the pedestal run's is a steady signal
+_STEADY_REACH = 2  # strips on each side of a steady signal, which share it
+# A steady signal, such as a laser's, covers at most so many strips, or this share of them.
+_MOST_STEADY, _MOST_STEADY_SHARE = 8, 0.1
 _NOISE_RATIO = 1.2  # between a pedestal run and the data, beyond which they differ
-_MARGIN = 7  # strips kept on each side of a signal
+_MARGIN = 7  # strips that are kept on each side of a signal
+_FILLED_SHARE = 0.25  # frames with fewer values other than 0 have been zero-suppressed
 
 
 def _filled(raw: Array) -> tuple[Array, Array]:
-    """Frames with a harmless value for each NaN or infinity, and where those were."""
+    """The frames with the channel's median for each NaN or infinity, and where those were."""
     unread = ~np.isfinite(raw)
     if not unread.any():
         return raw, unread
     ordered = np.sort(np.where(unread, np.inf, raw), axis=0)
-    middle = ordered[np.count_nonzero(~unread, axis=0) // 2, np.arange(raw.shape[1])]
-    return np.where(unread, np.nan_to_num(middle, posinf=0), raw), unread
+    median = ordered[np.count_nonzero(~unread, axis=0) // 2, np.arange(raw.shape[1])]
+    return np.where(unread, np.nan_to_num(median, posinf=0), raw), unread
 
 
 class FramePlane:
     """Follows a plane's pedestals through a run, and tallies the strips that it masks.
 
-    `strips` has the `channel_code` of each channel, or -1 for one that is not connected.
+    Attributes:
+        strips: The `channel_code` of each channel, or -1 for one that is not connected.
+        chip: The channels that share a common mode; 0 for none, and None until it is found.
+        tallies: (4, channels): the frames read, those in which the channel was dead, those in
+            which it was noisy, and its noise summed over the frames.
     """
 
     def __init__(self, label: str, strips: Array, chip: int | None, job: Job) -> None:
         self.label, self.strips = label, strips
         channels = self.channels = len(strips)
-        self._in_order = np.argsort(strips)[np.count_nonzero(strips < 0) :]
+        self._by_strip = np.argsort(strips)[np.count_nonzero(strips < 0) :]
         self.chip, self._options, self._ledger = chip, job.options, job.ledger
         self._known: Baseline | None = None
         self._from_pedestal_run = self._noise_warned = False
-        self.tallies = np.zeros((4, channels))  # summed over the frames: 1, dead, noisy, noise
+        self.tallies = np.zeros((4, channels))
 
     def _chips(self, raw: Array) -> list[slice]:
         if self.chip is None:
@@ -50,6 +59,7 @@ class FramePlane:
         return chip_slices(self.channels, self.chip or self.channels)
 
     def _estimate(self, raw: Array) -> tuple[Baseline, Array]:
+        """`estimate_baseline` of each chip, joined."""
         chips = [estimate_baseline(raw[:, chip], self.chip != 0) for chip in self._chips(raw)]
         baselines, signals = zip(*chips, strict=True)
         return Baseline(*map(np.concatenate, zip(*baselines, strict=True))), np.hstack(signals)
@@ -61,7 +71,10 @@ class FramePlane:
             raise InputError(f"{label}: a pedestal run needs at least {MIN_FRAMES} frames")
         squared = [block._replace(noise=block.noise**2) for block in found]
         pedestal, drift, variance, dead, noisy = np.mean(squared, axis=0)
-        self._known = Baseline(pedestal, 0 * drift, np.sqrt(variance), dead >= 0.5, noisy >= 0.5)
+        # A channel is bad if it was so in at least half of the blocks.
+        self._known = Baseline(
+            pedestal, np.zeros_like(drift), np.sqrt(variance), dead >= 0.5, noisy >= 0.5
+        )
         self._from_pedestal_run = True
 
     def _noise(self, own: Baseline, known: Baseline, raw: Array) -> Array:
@@ -76,7 +89,8 @@ class FramePlane:
                 continue
             noise[chip] = np.where(trusted, own.noise, ratio * known.noise)[chip]
             if not self._noise_warned:
-                self._noise_warned, usual = True, np.median(before)
+                self._noise_warned = True
+                usual = np.median(before)
                 self._ledger.warn(
                     f"{self.label}, from channel {chip.start}: the noise is {usual:.3g} in the "
                     f"pedestal run, but {ratio * usual:.3g} in the data, so the data give the noise"
@@ -88,19 +102,22 @@ class FramePlane:
         own = self._estimate(raw)[0]
         noise = self._noise(own, known, raw)
         good = ~(own.dead | known.dead | known.noisy)
+        # How far each pedestal has moved by the block's start, and how far its whole chip has.
         common = np.zeros(self.channels, np.float32)
         moved = own.pedestal - own.drift / 2 - known.pedestal
         for chip in self._chips(raw):
             if self.chip and good[chip].any():
                 common[chip] = np.median(moved[chip][good[chip]])
         steady = good & (np.abs(moved - common) > _STEADY_SIGMAS * noise)
-        if np.count_nonzero(steady) > max(8, self.channels // 10):
+        if np.count_nonzero(steady) > max(_MOST_STEADY, _MOST_STEADY_SHARE * self.channels):
             self._ledger.warn(
                 f"{self.label}: the pedestal run does not match, so the data give the pedestals"
             )
             self._from_pedestal_run = False
             return own
-        steady = np.convolve(steady, np.ones(5))[2:-2] > 0
+        steady = (
+            np.convolve(steady, np.ones(2 * _STEADY_REACH + 1))[_STEADY_REACH:-_STEADY_REACH] > 0
+        )
         return Baseline(
             pedestal=np.where(steady, known.pedestal + common, own.pedestal),
             drift=np.where(steady, 0, own.drift),
@@ -110,6 +127,7 @@ class FramePlane:
         )
 
     def _signals(self, raw: Array) -> tuple[Baseline, Array]:
+        """The baseline of a block, and its frames without it."""
         baseline = self._known
         if baseline is None and len(raw) < MIN_FRAMES:
             raise InputError(
@@ -121,14 +139,14 @@ class FramePlane:
         else:
             if len(raw) >= _ENOUGH_FRAMES:
                 baseline = self._follow_drift(raw, baseline)
-            elif len(raw) >= 2 * MIN_FRAMES and self._from_pedestal_run:
+            elif len(raw) >= _FRAMES_FOR_CHIP_NOISE and self._from_pedestal_run:
                 noise = self._noise(self._estimate(raw)[0], baseline, raw)
                 baseline = baseline._replace(noise=noise)
             signal = np.empty_like(raw)
             for chip in self._chips(raw):
                 own = Baseline(*(values[chip] for values in baseline))
                 signal[:, chip] = subtract_baseline(raw[:, chip], own, self.chip != 0)
-        # The masks of one block do not bind the next.
+        # The next block starts from this one's last pedestals, but from a pedestal run's masks.
         before = self._known if self._known and self._from_pedestal_run else baseline
         last = baseline.pedestal + baseline.drift / 2
         self._known = before._replace(pedestal=last, drift=np.zeros_like(last))
@@ -142,11 +160,13 @@ class FramePlane:
         """
         shape, cut, mask = raw.shape, self._options.seed_sigmas, self._options.mask
         raw, unread = _filled(raw.reshape(-1, self.channels))
-        if np.count_nonzero(raw) * 4 < raw.size:  # the readout has suppressed them already
+        if np.count_nonzero(raw) < _FILLED_SHARE * raw.size:
             signal, noise, kept = raw, np.full(self.channels, np.nan), (raw != 0) & ~unread
         else:
             baseline, signal = self._signals(raw)
-            dead = baseline.dead if mask else baseline.dead & ~(np.ptp(raw, axis=0) > 0)
+            dead = baseline.dead
+            if not mask:  # a channel that never changes cannot be used even so
+                dead = dead & (np.ptp(raw, axis=0) == 0)
             noise, noisy = baseline.noise, baseline.noisy & mask
             self.tallies += len(raw) * np.array([np.ones_like(noise), dead, noisy, noise])
             usable = ~(unread | dead | noisy)
@@ -159,8 +179,8 @@ class FramePlane:
         return readings(frame, READING, plane=plane, strip=strip, sample=sample, **values)
 
     def _around(self, loud: Array) -> Array:
-        """The channels whose strips lie near a loud one."""
-        near, order = np.zeros_like(loud), self._in_order
+        """(frames, channels): which channels' strips lie within the margin of a `loud` one."""
+        near, order = np.zeros_like(loud), self._by_strip
         frame, place = np.nonzero(loud[:, order])
         for step in range(-_MARGIN, _MARGIN + 1):
             near[frame, order[np.clip(place + step, 0, len(order) - 1)]] = True

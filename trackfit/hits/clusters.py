@@ -1,4 +1,9 @@
-"""What each strip's value means, which hits are unusable, and the layout that kernels read."""
+"""Interprets hits with the detector's thresholds, dead strips, gains and edges.
+
+A hit of strip signals is a window of strips with the highest one, its "seed", in the middle. This
+module finds the unusable hits, gives each strip of a window its state, and arranges one plane's
+hits as the fit's kernels read them: with one column, or "lane", for each track.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,13 +20,23 @@ from trackfit.detector.pixels import stated_name
 from .columns import Hits, PlaneHits
 from .given import Mixtures, Positions, gather_given, screen_given
 
-# Floats, because they are compared in vectors. An UNKNOWN strip was not stored, but lost to the
-# seed. Of a DEAD one, or one past the edge, not even that is known.
-READ, BELOW, SATURATED, UNKNOWN, DEAD = 0.0, 1.0, 2.0, 3.0, 4.0
+# The state of a strip in a window. They are floats, because the kernels compare them in vectors.
+READ = 0.0  # its signal is known
+BELOW = 1.0  # its signal is below the sensor's threshold
+SATURATED = 2.0  # its signal is at least the sensor's saturation
+UNKNOWN = 3.0  # it was not stored, so all that is known is that it is lower than the seed
+DEAD = 4.0  # it is dead or lies past the edge, so nothing is known
+
+# The faults of a hit. 0 is none.
+_OUT_OF_RANGE, _NOT_FINITE, _NO_CHARGE, _BAD_NOISE = 1, 2, 3, 4
 _FAULTS = ("strip number out of range", "non-finite charge", "no charge", "noise is not positive")
 _TINY, _HUGE = np.float32(1e-15), np.float32(1e15)  # their squares still fit a float32
+_NEIGHBOUR_CUT = 3.0  # times the noise; one empty strip in 700 passes it
+_PLACEHOLDER_SIGNAL = 20  # times the noise: a lane without a hit holds one ordinary strip
 _CROSSTALK = 0.15  # of the seed's signal: a neighbour can get this much by coupling alone
 _MARGIN = 128  # strips: half the widest window of an events file
+# What the kernels know of a plane. `origin` is the impact, in mm, whose charge arrives at the
+# centre of strip 0. `first_flag` is the index of strip 0 in the array `alive`.
 _PLANE = np.dtype(
     [(name, np.float64) for name in ("origin", "pitch")]
     + [(name, np.int64) for name in ("strips", "first_flag")]
@@ -31,13 +46,13 @@ _PLANE = np.dtype(
 
 
 def neighbour_cut(sensor: Sensor) -> float:
-    """A strip joins a cluster above this many times its noise, unless the readout has cut."""
-    return 0.0 if sensor.threshold else 3.0
+    """A strip joins a cluster above this many times its noise. A threshold takes its place."""
+    return 0.0 if sensor.threshold else _NEIGHBOUR_CUT
 
 
 @dataclass(frozen=True)
 class Clusters(PlaneHits):
-    """Each `centre` is the impact that would centre the charge on the seed."""
+    """Windows of W strips, in order of rising u. `centre` is the impact on the seed's centre."""
 
     form = "signals"
     signal: Array  # (W, lanes) float32, 0 where not read
@@ -65,15 +80,19 @@ class Clusters(PlaneHits):
         return -before, after
 
     def size_and_charge(self, sensor: Sensor) -> Array:
-        """(2, lanes): the number of lit strips that are joined to the seed, and their sum."""
+        """(2, lanes): each cluster's number of strips, and their summed signal.
+
+        A cluster is the seed with the strips above the cut that touch it, also across dead ones.
+        """
         half, lit = len(self.signal) // 2, self.signal > neighbour_cut(sensor) * self.noise
-        size, charge = out = np.array([np.ones_like(self.signal[half]), self.signal[half]])
+        out = np.array([np.ones_like(self.signal[half]), self.signal[half]])
+        size, charge = out
         for side in (-1, 1):
             joined = np.ones(len(size), bool)
             for strip in half + side * np.arange(1, half + 1):
                 joined &= lit[strip] | (self.state[strip] == DEAD)
                 size += joined & lit[strip]
-                charge += joined * self.signal[strip]
+                charge += np.where(joined, self.signal[strip], 0)
         return out
 
 
@@ -82,7 +101,7 @@ AnyHits = Clusters | Positions | Mixtures
 
 @dataclass(frozen=True)
 class Screened:
-    """A first look at every hit of a batch."""
+    """The fault and the rough position of every hit of a batch."""
 
     fault: Array  # (H,) uint8, 0 for a usable hit
     position: Array  # (H,) float64: u of the whole cluster's centre of gravity, in mm
@@ -93,33 +112,32 @@ class Screened:
         return self.fault == 0
 
     def counts(self) -> dict[str, int]:
-        found = np.bincount(
-            self.fault[self.fault > 0],
-        )
+        """How many hits have each fault, by a text that names it."""
+        found = np.bincount(self.fault[self.fault > 0])
         return {f"hits dropped: {self.causes[i - 1]}": int(found[i]) for i in np.flatnonzero(found)}
 
 
 @inline
-def _is_sound(sigma: Any) -> Any:
+def _is_valid_noise(sigma: Any) -> Any:
     return (sigma > _TINY) & (sigma < _HUGE)
 
 
 @inline
-def _fault(
+def _fault_of(
     hit: int, signal: Array, noise: Array, alive: Array, first: int, threshold: float
 ) -> int:
-    """The careful look, for a hit that has any unusual value."""
+    """The fault of one hit, or 0. `first` is the index in `alive` of its window's first strip."""
     half, fault = signal.shape[1] // 2, 0
     for j in range(signal.shape[1]):
         missing = np.isnan(signal[hit, j]) or (threshold > 0 and signal[hit, j] == 0)
         if alive[first + j] and not missing:
             if not abs(signal[hit, j]) < _HUGE:
-                return 2
-            if len(noise) and not _is_sound(noise[hit, j]):
-                fault = 4
+                return _NOT_FINITE
+            if len(noise) and not _is_valid_noise(noise[hit, j]):
+                fault = _BAD_NOISE
     if not np.isfinite(signal[hit, half]):
-        return 2
-    return fault if signal[hit, half] > _TINY and alive[first + half] else 3
+        return _NOT_FINITE
+    return fault if signal[hit, half] > _TINY and alive[first + half] else _NO_CHARGE
 
 
 @kernel
@@ -133,31 +151,36 @@ def _screen(
     fault: Array,
     position: Array,
 ) -> None:
+    """Fill in each hit's `fault`, and the `position` of its cluster's centre of gravity.
+
+    Most hits have only ordinary values, which the loop over their strips notes on its way. Only the
+    others need the slower `_fault_of`.
+    """
     half, has_noise = signal.shape[1] // 2, len(noise) > 0
     for hit in range(len(seed)):
         here = planes[plane[hit]]
         if not 0 <= seed[hit] < here.strips:
-            fault[hit] = 1
+            fault[hit] = _OUT_OF_RANGE
             continue
         middle = here.first_flag + seed[hit]
         total, moment = signal[hit, half], np.float32(0)
-        usual = (total > _TINY) & (total < _HUGE) & alive[middle]
+        plainly_good = (total > _TINY) & (total < _HUGE) & alive[middle]
         if has_noise:
-            usual &= _is_sound(noise[hit, half])
+            plainly_good &= _is_valid_noise(noise[hit, half])
         for side in (-1, 1):
-            joined = np.float32(1)
+            joined = np.float32(1)  # it becomes 0 at the first strip below the cut
             for step in range(1, half + 1):
                 j = np.uint64(half + side * step)
                 value, sigma = signal[hit, j], noise[hit, j] if has_noise else here.noise
-                usual &= (abs(value) < _HUGE) & _is_sound(sigma)
+                plainly_good &= (abs(value) < _HUGE) & _is_valid_noise(sigma)
                 if alive[np.uint64(middle + side * step)] and not np.isnan(value):
                     joined *= np.float32(value > here.cut * sigma)
                     total += joined * value
                     moment += joined * value * np.float32(side * step)
                 elif here.threshold > 0 and alive[middle + side * step]:
-                    break
-        if not usual or here.threshold > 0:
-            fault[hit] = _fault(hit, signal, noise, alive, middle - half, here.threshold)
+                    break  # a live strip below the threshold ends the cluster
+        if not plainly_good or here.threshold > 0:
+            fault[hit] = _fault_of(hit, signal, noise, alive, middle - half, here.threshold)
         if not fault[hit]:
             position[hit] = here.origin + here.pitch * (seed[hit] + moment / total)
 
@@ -174,12 +197,20 @@ def _gather(
     out: Array,
     centre: Array,
 ) -> None:
+    """Copy the hits `index` into `out`, the (3, W, lanes) signals, noises and states.
+
+    Each block of lanes is first filled with placeholders, then with its hits, and then gets the
+    states that follow from the signals. `out` may be wider than the stored windows.
+    """
     here, has_noise = planes[plane], len(noise) > 0
     width, margin = signal.shape[1], (out.shape[1] - signal.shape[1]) // 2
     for start in range(0, out.shape[2], LANES):
         block = lanes(out, start)
         for j in range(out.shape[1]):
-            block[0, j], block[1, j] = 20 * here.noise * (j == out.shape[1] // 2), here.noise
+            block[0, j], block[1, j] = (
+                _PLACEHOLDER_SIGNAL * here.noise * (j == out.shape[1] // 2),
+                here.noise,
+            )
             block[2, j] = READ if margin <= j < margin + width else UNKNOWN
         lanes(centre, start)[0] = 0
         for lane in range(start, min(start + LANES, len(index))):
@@ -203,10 +234,11 @@ def _gather(
             state = where(missing, BELOW if here.threshold > 0 else UNKNOWN, state)
             block[2, j] = where(block[2, j] == DEAD, DEAD, state)
             block[0, j] = where(missing | (block[2, j] == DEAD), 0, value)
-            block[1, j] = where(_is_sound(sigma), sigma, here.noise)
+            block[1, j] = where(_is_valid_noise(sigma), sigma, here.noise)
 
 
 def _gains_of(detector: Detector, number: int) -> Array | None:
+    """The gain of each strip of a plane, or None if the detector file gives none."""
     plane = detector.plane[number]
     gains, strips = plane.gains, detector.sensor[plane.sensor].strips
     if gains and gains.first + len(gains.strips) > strips:
@@ -222,10 +254,8 @@ class Readout:
     def __init__(self, geometry: Geometry) -> None:
         self._geometry, sensors = geometry, geometry.sensors
         planes = self._planes = np.zeros(len(sensors), _PLANE)
-        planes["origin"], planes["pitch"] = (
-            geometry.first_strip - geometry.lorentz_shift,
-            geometry.pitch,
-        )
+        planes["origin"] = geometry.first_strip - geometry.lorentz_shift
+        planes["pitch"] = geometry.pitch
         for name in ("strips", "threshold", "noise"):
             planes[name] = [getattr(sensor, name) for sensor in sensors]
         planes["saturation"] = [sensor.saturation or np.inf for sensor in sensors]
@@ -241,9 +271,11 @@ class Readout:
             self._alive[first + np.array(plane.dead, int)] = False
         self._gains = [_gains_of(geometry.detector, number) for number in range(len(sensors))]
         self._irregular_planes = [k for k in range(len(sensors)) if not geometry.is_regular(k)]
+        # Windows are widened to five strips, and to all that a learnt likelihood reads.
         self._least_reach = max([2, *(s.learnt.reach for s in sensors if s.learnt)])
 
     def _columns(self, hits: Hits) -> tuple[Array, Array, Array, Array, Array]:
+        """The arrays that both kernels take. A sensor that cannot have signals is refused."""
         assert hits.seed is not None
         assert hits.signal is not None
         assert hits.signal.shape[1] // 2 <= _MARGIN

@@ -36,7 +36,8 @@ HIT_TYPES: dict[str, type] = {
 class Hits:
     """Whole events, in rising event order, in one form. Every array is C-contiguous.
 
-    Lengths are in mm from the sensor's centre, before the plane's `offset` and `scale`.
+    Lengths are in mm from the sensor's centre, before the plane's `offset` and `scale`. They rise
+    with the strip numbers, also on a plane with `reverse_strips`.
     """
 
     row: Array  # (H,) int64: the row in the input
@@ -88,7 +89,7 @@ class PlaneHits:
 
     def join(self, *others: "PlaneHits") -> Self:
         """These hits, followed by those of other planes with the same type of sensor."""
-        parts = [part._arrays() for part in (self, *others)]
+        parts = [self._arrays(), *(other._arrays() for other in others)]
         names = [name for name in parts[0] if all(name in part for part in parts)]
         return type(self)(
             **{n: np.concatenate([part[n] for part in parts], axis=-1) for n in names}
@@ -96,7 +97,7 @@ class PlaneHits:
 
 
 def first_events(hits: Hits, max_hits: int) -> Hits:
-    """The leading whole events within `max_hits`, and at least one."""
+    """The first whole events that have at most `max_hits` hits in all, and at least one event."""
     if len(hits) <= max_hits:
         return hits
     stop = np.searchsorted(hits.event, hits.event[max_hits])

@@ -23,12 +23,12 @@ def find_form(names: Container[str], folder: str = "") -> tuple[Form, list[str]]
     """
     needs = {form: ("event", "plane", *required) for form, (required, _) in FORMS.items()}
     missing = {form: [name for name in needs[form] if name not in names] for form in FORMS}
-    whole = [form for form in FORMS if not missing[form]]
-    if len(whole) == 1:
-        optional = (name for name in (*FORMS[whole[0]][1], "cluster") if name in names)
-        return whole[0], [*needs[whole[0]], *optional]
-    forms = [f"{form} ({', '.join(FORMS[form][0])})" for form in whole or FORMS]
-    if whole:
+    complete = [form for form in FORMS if not missing[form]]
+    if len(complete) == 1:
+        optional = (name for name in (*FORMS[complete[0]][1], "cluster") if name in names)
+        return complete[0], [*needs[complete[0]], *optional]
+    forms = [f"{form} ({', '.join(FORMS[form][0])})" for form in complete or FORMS]
+    if complete:
         holder = folder.rstrip("/") or "the table"
         raise InputError(f"{holder} holds {' and '.join(forms)}; keep the columns of one form")
     nearest = max(FORMS, key=lambda form: len(needs[form]) - len(missing[form]))
@@ -40,11 +40,12 @@ def check_shapes(shapes: Mapping[str, tuple[int, ...]], folder: str = "") -> int
     """The number of strips or Gaussians in a hit (1 for positions), if every shape is right."""
     count, width = shapes["event"][0], 1
     if wide := next((name for name in WIDE if name in shapes), None):
-        shape, unit = shapes[wide], "strips" if wide == "signal" else "Gaussians"
+        shape = shapes[wide]
+        unit = "strips" if wide == "signal" else "Gaussians"
         wrong_shape = f"{folder}{wide} has shape {shape}, but must be (hits, {unit})"
         if len(shape) != 2 or (width := shape[1]) == 0:
             raise InputError(wrong_shape)
-        if shape[0] != count == width:
+        if shape[0] != count and width == count:
             raise InputError(f"{wrong_shape}; transpose it")
         wrong_width = f"{folder}{wide} is {width} {unit} wide"
         if wide == "signal" and width % 2 == 0:
@@ -130,10 +131,10 @@ def hits_from_mapping(mapping: Mapping[str, ArrayLike], planes: int) -> Hits:
         form, used = find_form(names)
         given = {name: _numbers(name, mapping[name]) for name in used}
         for name in FORMS[form][1]:
-            if name in given and not given[name].ndim:
+            if name in given and not given[name].ndim:  # one number stands for all hits
                 given[name] = np.broadcast_to(given[name], given[FORMS[form][0][-1]].shape)
-        if lone := [name for name, values in given.items() if not values.ndim]:
-            raise InputError(f"{lone[0]} is one number, but must hold one for each hit")
+        if scalars := [name for name, values in given.items() if not values.ndim]:
+            raise InputError(f"{scalars[0]} is one number, but must hold one for each hit")
         if not any(map(len, given.values())):
             raise InputError("the columns hold no hits")
         check_shapes({name: values.shape for name, values in given.items()})

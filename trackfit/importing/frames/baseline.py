@@ -85,7 +85,7 @@ def _spread(residual: Array) -> Array:
     be confirmed by the median distance from the mode, which that error only makes larger.
     """
     spread = _quiet_side_rms(residual)
-    low = spread < DEAD_BELOW * _typical(spread)
+    low = spread < 2 * DEAD_BELOW * _typical(spread)  # with room, as the median is low too
     from_median = _SIGMA_PER_MEDIAN * np.median(np.abs(residual[:, low]), axis=0)
     spread[low] = np.maximum(spread[low], from_median)
     return spread

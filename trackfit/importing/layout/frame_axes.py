@@ -17,7 +17,7 @@ from ..job import Job
 
 _FEWEST_CHANNELS = 32  # without a detector, a shorter last axis after a longer one counts planes
 # The possible orders of the axes other than the samples', by their number. The usual one is first.
-_ORDERS = {
+_ORDERS: dict[int, list[tuple[str, ...]]] = {
     1: [("channel",)],
     2: [("plane", "channel"), ("channel", "plane")],
     3: [("plane", "chip", "channel"), ("chip", "channel", "plane")],

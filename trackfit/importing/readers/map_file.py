@@ -63,7 +63,7 @@ def read_channel_map(path: Path, job: Job) -> MapColumns:
     if (chip := job.options.columns.get("chip")) and find_name(table.names, chip):
         stated["chip"] = chip
     found = check_roles(table.label, table.names, stated, ()) | {"channel": channel}
-    roles = {role: found[role] for role in ("channel", "strip", "chip", "plane") if role in found}
+    roles = {role: found[role] for role in _LIMITS if role in found and role not in _PIXEL_NAMES}
     return _read_connected(table, roles, "strip", job)
 
 

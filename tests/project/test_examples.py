@@ -1,6 +1,7 @@
 """Run each example, and check what it prints against a value that is found by another route."""
 
 import itertools
+import json
 import re
 import runpy
 import sys
@@ -11,6 +12,7 @@ import h5py
 import numpy as np
 import pyarrow.parquet
 import pytest
+from matplotlib import pyplot
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 MICRO = 1e6
@@ -136,6 +138,44 @@ def test_fit_own_algorithm(run):
     assert likelihood < 0.8 * with_own
     coverage = np.mean(abs(example.error) < example.tracks["tx_error"])
     assert coverage == pytest.approx(0.68, abs=0.05)
+
+
+def test_from_hit_to_track(tmp_path, monkeypatch):
+    """The notebook. Its cells are plain Python, so running them needs no Jupyter."""
+    notebook = json.loads((EXAMPLES / "from_hit_to_track.ipynb").read_text(encoding="utf-8"))
+    assert notebook["nbformat"] == 4
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pyplot, "show", pyplot.close)
+    variables = {}
+    for cell in notebook["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), variables)
+    example = SimpleNamespace(**variables)
+
+    drawn_cdf = np.searchsorted(np.sort(example.positions), example.x) / len(example.positions)
+    assert example.cog3.cdf(example.x) == pytest.approx(drawn_cdf, abs=0.006)
+    assert example.cog3.pdf(0.5) < 0.5 * example.cog3.pdf([0.33, 0.65]).min()
+
+    def log_likelihood(x0, tx):
+        track = example.track
+        hits = zip(track.planes, track.z, strict=True)
+        return sum(np.log(track.hit_likelihood(plane, x0 + tx * z)) for plane, z in hits)
+
+    # No line on a grid is better than the maximum. For two parameters, the log-likelihood on the
+    # edge of a region of confidence p is lower than there by −log(1 − p).
+    x0, tx = example.minuit.values
+    maximum = log_likelihood(x0, tx)
+    grid = np.meshgrid(x0 + np.linspace(-0.03, 0.03, 200), tx + np.linspace(-1e-4, 1e-4, 200))
+    assert log_likelihood(*grid).max() < maximum + 0.01
+    for level, contour in example.contours.items():
+        assert len(contour) > 50
+        assert log_likelihood(*contour.T) - maximum == pytest.approx(np.log(1 - level), abs=0.1)
+    assert example.interval.is_valid
+
+    results = example.results
+    assert results["mean"]["rms"] == min(result["rms"] for result in results.values())
+    assert results["robust"]["width"] > 1.3 * results["mean"]["width"]
+    assert results["mean"]["coverage"] == pytest.approx(0.68, abs=0.03)
 
 
 def test_hits_in_memory(run):

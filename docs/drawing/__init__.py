@@ -1,0 +1,1 @@
+"""The code behind the manual's pictures. `docs/make_pictures.py` runs it."""

@@ -1,0 +1,41 @@
+"""The script that makes the manual's pictures. The slow pictures are left out."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(DOCS)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    return importlib.import_module("make_pictures")
+
+
+def test_the_script_makes_every_picture_and_the_manual_shows_it(script):
+    assert {path.stem for path in DOCS.glob("pictures/*")} == set(script.PICTURES)
+    manual = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
+    assert not [name for name in script.PICTURES if f"(pictures/{name}.png)" not in manual]
+
+
+@pytest.mark.parametrize("name", ["gaps", "hits", "track", "coordinates", "layouts"])
+def test_a_picture_is_drawn(script, name, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["make_pictures.py", name, "-o", str(tmp_path)])
+    script.main()
+    (path,) = tmp_path.iterdir()
+    picture = imread(path)
+    assert picture.shape[:2] == imread(DOCS / "pictures" / path.name).shape[:2]
+    assert np.mean(picture[..., :3].min(axis=2) < 0.9) > 0.04  # more ink than empty axes have
+    assert path.stat().st_size < 100_000
+
+
+def test_the_track_that_is_shown_favours_neither_fit(script):
+    errors = np.array([[9.0, 4.1, 4.0, 1.0, 3.0], [0.1, 2.0, 5.0, 2.1, 1.0]])
+    assert script.likelihoods.typical_track(errors, np.ones(5, bool)) == 1
+    assert script.likelihoods.typical_track(errors, np.arange(5) != 1) == 4

@@ -26,7 +26,7 @@ NOISES = {
 
 
 def noise():
-    """The worst of all algorithms, at full signal and at an eighth of it."""
+    """Print the worst accuracy and time of all algorithms, at full signal and at an eighth of it."""
     print("noise: CDF - Monte Carlo; (slope of CDF - PDF)/peak; CPU s for 200 points of both")
     for name, shape in NOISES.items():
         found = [_against_draws(a, s, shape) for a in ALGORITHMS for s in (SIGNALS, SIGNALS / 8)]
@@ -34,6 +34,7 @@ def noise():
 
 
 def _against_draws(algorithm, signals, shape):
+    """Return the errors of the CDF and of the PDF at 200 quantiles, and the CPU time for both."""
     x = np.sort(Distribution(algorithm, signals, shape).rvs(2_000_000, 1))[5000::10_000]
     start = time.process_time()
     cog = Distribution(algorithm, signals, shape)
@@ -44,7 +45,7 @@ def _against_draws(algorithm, signals, shape):
 
 
 def routes():
-    """Gaussian noise through the general route, against the closed form."""
+    """Integrate Gaussian noise numerically, like any other, and compare with the exact result."""
     rng, worst = np.random.default_rng(0), []
     for algorithm in ALGORITHMS:
         for scale in 0, 1, 3, 10, 10_000:
@@ -58,6 +59,7 @@ def routes():
 
 
 def approximations():
+    """Print the errors of the three approximations, near a gap and away from it."""
     shares = {"cog2": [0, 0.04, 0.9, 0.06, 0], "cog3": [0, 0.02, 0.49, 0.47, 0.02]}
     shares["cog4"] = shares["cog2"]
     print("largest error/peak, for a cluster's charge of 10, 20, 40 and 100 times the noise")
@@ -75,7 +77,7 @@ def approximations():
 
 
 def coupling():
-    """One plane of 20,000 tracks; the presets' true coupling is 0.04."""
+    """Fit the coupling to one plane of 20,000 tracks. The presets' true value is 0.04."""
     for preset in "plain", "floating":
         with tempfile.TemporaryDirectory() as folder:
             events = trackfit.simulate(preset, 20_000, Path(folder) / "events.h5")
@@ -92,6 +94,7 @@ def coupling():
 
 
 def _error(values, exact):
+    """Return the largest error, as a fraction of the exact peak."""
     return abs(values - exact).max(axis=0) / exact.max(axis=0)
 
 

@@ -18,6 +18,7 @@ import trackfit
 from .style import BLUE, GREY, INK, LIGHT_BLUE, RED, new_figure, point_at, remove_frame, save
 
 PRESET, TRACKS = "plain", 2000
+SHORTLIST = 40  # tracks; in so few, both fits' errors are within about 15% of their medians
 MICRONS = 1000  # in a mm
 NEAR = 0.05  # pitches; a particle this close to a strip's centre, or to its border, is "at" it
 
@@ -48,6 +49,10 @@ class Run:
         cumulative = np.cumsum(self.likelihood(hit, u))
         low, high = np.interp([0.1587, 0.8413], cumulative / cumulative[-1], u)
         return (high - low) / 2
+
+    def hits_of(self, track: int) -> list[int]:
+        """Return a track's hits. Each event has one track, so its row is its event number."""
+        return np.flatnonzero(self.hits["event"] == track).tolist()
 
     def signals(self, hit: int, offsets: np.ndarray) -> np.ndarray:
         """Return the signals of the strips at these offsets from the highest one."""
@@ -84,15 +89,28 @@ def typical_hit(run: Run, place: float) -> int:
     return int(by_width[len(by_width) // 2])
 
 
-def typical_track(errors: np.ndarray, eligible: np.ndarray) -> int:
-    """Return the eligible track on which every fit's error is closest to that fit's median error.
+def most_typical_first(figures: np.ndarray) -> np.ndarray:
+    """Return the rows' indices, ordered by how far their figures are from the columns' medians.
 
-    `errors` has the shape (fits, tracks). The medians are over all tracks, eligible or not, so
-    neither fit is lucky or unlucky on the track that is returned.
+    The figures are positive, and a row is judged by its largest ratio to a median, either way.
     """
-    relative = errors / np.nanmedian(errors, axis=1, keepdims=True)
-    mismatch = abs(np.log(relative)).max(axis=0)
-    return int(np.nanargmin(np.where(eligible, mismatch, np.nan)))
+    relative = figures / np.nanmedian(figures, axis=0)
+    return np.argsort(abs(np.log(relative)).max(axis=1))
+
+
+def typical_track(run: Run, errors: np.ndarray, hit_errors: np.ndarray) -> int:
+    """Return a track on which neither fit is lucky or unlucky, and whose hits are ordinary.
+
+    First come the tracks whose `errors`, by (track, fit), are closest to each fit's median. Among
+    those, the track is typical in the widths of its likelihoods, from the sharpest to the flattest,
+    and in its largest `hit_errors`, which are by (track, plane).
+    """
+    shortlist = most_typical_first(errors)[:SHORTLIST]
+    figures = []
+    for track in shortlist:
+        widths = sorted(run.likelihood_width(hit) for hit in run.hits_of(track))
+        figures.append([*widths, abs(hit_errors[track]).max()])
+    return int(shortlist[most_typical_first(np.array(figures))[0]])
 
 
 def draw_hits(path: Path) -> None:
@@ -145,23 +163,20 @@ def draw_hits(path: Path) -> None:
 
 def draw_track(path: Path) -> None:
     run = simulated_run()
-    # Each event has one track, so a track's row is its event number.
     true_lines = run.truth["x0"][:, None] + run.truth["tx"][:, None] * run.z
     parameters = np.array([run.fits[method]["parameters"] for method in ("robust", "mean")])
     fitted_lines = parameters[..., :1] + parameters[..., 1:] * run.z
     distance = MICRONS * (fitted_lines - true_lines)  # by (fit, track, plane)
     errors = np.sqrt((distance**2).mean(axis=2))
-    # The picture is to show both kinds of hit, so the track needs one at a strip's border.
-    at_border = abs(abs(run.impact - run.seed_centre) / run.pitch - 0.5) < NEAR
-    track = typical_track(errors, np.isin(np.arange(TRACKS), run.hits["event"][at_border]))
-    hits = np.flatnonzero(run.hits["event"] == track).tolist()
     conventional = run.fits["robust"]
-    positions = conventional["predictions"][track] + conventional["residuals"][track]
+    hit_errors = MICRONS * (conventional["predictions"] + conventional["residuals"] - true_lines)
+    track = typical_track(run, errors.T, hit_errors)
+    hits = run.hits_of(track)
 
     figure = new_figure(10, 6.2)
     upper, ax = figure.subplots(2, height_ratios=[1, 4.6], sharex=True)
     figure.suptitle(
-        "A conventional fit gives each hit a position and an error. trackfit uses its whole likelihood.",
+        "A conventional fit gives a hit a position and an error. trackfit uses its likelihood.",
         weight="bold",
     )
     _draw_signals(upper, run, hits)
@@ -169,7 +184,7 @@ def draw_track(path: Path) -> None:
 
     ends = run.z[[0, -1]] + [-35, 35]
     (true_line,) = ax.plot(ends, [0, 0], "--", color=INK, lw=1.2, label="true track")
-    (points,) = ax.plot(run.z, MICRONS * (positions - true_lines[track]), "o", color=RED)
+    (points,) = ax.plot(run.z, hit_errors[track], "o", color=RED)
     points.set_label("a hit's conventional position")
     shapes = Patch(facecolor=LIGHT_BLUE, edgecolor=BLUE)
     shapes.set_label("a hit's likelihood: wider is more likely")
@@ -185,9 +200,11 @@ def draw_track(path: Path) -> None:
     ax.set(xlabel="position along the beam (mm)", ylabel="distance from the true track (µm)")
     ax.set(xlim=ends + np.array([-10, 10]), ylim=(-74, 72), xticks=run.z)
     remove_frame(ax)
+    conventional_median, likelihood_median = np.nanmedian(errors, axis=1)
     figure.supxlabel(
-        f"Simulated planes of {MICRONS * run.pitch:.0f} µm strips. A typical track with a hit at a "
-        f"strip border: each fit's RMS distance from the truth is its median over {TRACKS:,} tracks.",
+        f"A typical simulated track through {MICRONS * run.pitch:.0f} µm strips. Over {TRACKS:,} "
+        f"tracks, the fits' median RMS distances from the truth are {conventional_median:.1f} and "
+        f"{likelihood_median:.1f} µm.",
         size="small",
         color="#555555",
     )

@@ -15,7 +15,7 @@ _BROWSER_FLAGS = [
     "--headless",
     "--disable-gpu",
     "--hide-scrollbars",
-    "--window-size=1200,900",
+    "--window-size=1200,790",
     # The report is one local file, so the browser needs no network.
     "--disable-background-networking",
     "--disable-component-update",

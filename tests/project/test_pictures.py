@@ -36,6 +36,5 @@ def test_a_picture_is_drawn(script, name, tmp_path, monkeypatch):
 
 
 def test_the_track_that_is_shown_favours_neither_fit(script):
-    errors = np.array([[9.0, 4.1, 4.0, 1.0, 3.0], [0.1, 2.0, 5.0, 2.1, 1.0]])
-    assert script.likelihoods.typical_track(errors, np.ones(5, bool)) == 1
-    assert script.likelihoods.typical_track(errors, np.arange(5) != 1) == 4
+    errors = np.array([[9.0, 0.1], [4.1, 2.0], [4.0, 5.0], [1.0, 2.1], [3.0, 1.0]])
+    assert script.likelihoods.most_typical_first(errors).tolist() == [1, 4, 2, 3, 0]

@@ -12,7 +12,7 @@ def run(
         Path, typer.Option("--output", "-o", help="The table to write: .csv, .parquet or .root.")
     ],
     method: Annotated[
-        str | None, typer.Option(help="Only this method, with no prefix on its columns.")
+        str | None, typer.Option(help="Write only this method, without its name in the columns.")
     ] = None,
 ) -> None:
     """Write the tracks as a flat table in CSV, Parquet or ROOT."""

@@ -14,7 +14,7 @@ def run(
         ),
     ],
     signals: Annotated[
-        str, typer.Option(help="Five mean signals, left to right, such as 2,14,62,58,12.")
+        str, typer.Option(help="Five signals without noise, left to right, such as 2,14,62,58,12.")
     ],
     noise: Annotated[str, typer.Option(help="The RMS noise: one value, or five.")],
     at: Annotated[
@@ -29,16 +29,16 @@ def run(
         ),
     ] = None,
     correlation: Annotated[
-        float | None, typer.Option(help="Of the Gaussian noise on any two strips.")
+        float | None, typer.Option(help="The correlation of Gaussian noise between any two strips.")
     ] = None,
     monte_carlo: Annotated[
-        int, typer.Option(help="Draw this many clusters, to set beside the result.")
+        int, typer.Option(help="Simulate this many noisy clusters, as a check on the result.")
     ] = 0,
-    seed: Annotated[int, typer.Option(help="Of the Monte Carlo.")] = 0,
+    seed: Annotated[int, typer.Option(help="The random seed of the Monte Carlo.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Save a plot, such as cog3.png.")] = None,
 ) -> None:
-    """Print the PDF and CDF of a centre-of-gravity position."""
+    """Print the probability distribution of a centre-of-gravity position."""
     from trackfit.analysis.curves.pdf import pdf
     from trackfit.common.console import log
 

@@ -14,7 +14,7 @@ def run(
     tracks: Annotated[int, typer.Option("--tracks", "-n", help="How many particles.")] = 10_000,
     seed: Annotated[int, typer.Option(help="The same seed gives the same file.")] = 0,
 ) -> None:
-    """Simulate a detector, and write an events file with the truth."""
+    """Simulate a detector, and write its hits and the true tracks to an events file."""
     from trackfit.runner.simulate import simulate
 
     simulate(detector, tracks, output, seed=seed, progress=True)

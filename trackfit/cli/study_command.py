@@ -15,18 +15,20 @@ def run(
     ] = None,
     tracks: Annotated[
         int | None,
-        typer.Option("--tracks", "-n", help="For each point.  [default: 20000; toy: 1000000]"),
+        typer.Option(
+            "--tracks", "-n", help="Tracks at each point.  [default: 20000; toy: 1000000]"
+        ),
     ] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same figures.")] = 0,
 ) -> None:
-    """Show why, and when, least squares loses.
+    """Measure when a likelihood beats least squares, and by how much.
 
     \b
-    toy     two kinds of Gaussian hit, weighted against plain least squares
+    toy     good and bad Gaussian hits: weighted against unweighted least squares
     planes  the gain on a simulated sensor, against the number of planes
     noise   the gain of each algorithm, against the signal-to-noise ratio
 
-    The last two measure against the conventional fit, and then plain least squares.
+    The last two give the gain over the conventional fit, and also over plain least squares.
     """
     from trackfit.analysis.studies.study import study
     from trackfit.common.console import log

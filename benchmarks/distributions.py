@@ -26,7 +26,7 @@ NOISES = {
 
 
 def noise():
-    """Print the worst accuracy and time of all algorithms, at full signal and at an eighth of it."""
+    """Print the worst errors and time of all algorithms, at full signal and an eighth of it."""
     print("noise: CDF - Monte Carlo; (slope of CDF - PDF)/peak; CPU s for 200 points of both")
     for name, shape in NOISES.items():
         found = [_against_draws(a, s, shape) for a in ALGORITHMS for s in (SIGNALS, SIGNALS / 8)]

@@ -50,6 +50,11 @@ class Run:
         low, high = np.interp([0.1587, 0.8413], cumulative / cumulative[-1], u)
         return (high - low) / 2
 
+    def height_at_truth(self, hit: int) -> float:
+        """Return one hit's likelihood at the true position, as a fraction of its peak."""
+        values = self.likelihood(hit, self.impact[hit] + self.pitch * np.linspace(-2, 2, 2001))
+        return values[len(values) // 2] / values.max()
+
     def hits_of(self, track: int) -> list[int]:
         """Return a track's hits. Each event has one track, so its row is its event number."""
         return np.flatnonzero(self.hits["event"] == track).tolist()
@@ -98,18 +103,19 @@ def most_typical_first(figures: np.ndarray) -> np.ndarray:
     return np.argsort(abs(np.log(relative)).max(axis=1))
 
 
-def typical_track(run: Run, errors: np.ndarray, hit_errors: np.ndarray) -> int:
+def typical_track(run: Run, errors: np.ndarray) -> int:
     """Return a track on which neither fit is lucky or unlucky, and whose hits are ordinary.
 
     First come the tracks whose `errors`, by (track, fit), are closest to each fit's median. Among
     those, the track is typical in the widths of its likelihoods, from the sharpest to the flattest,
-    and in its largest `hit_errors`, which are by (track, plane).
+    and in how far its most misleading hit is from the truth.
     """
     shortlist = most_typical_first(errors)[:SHORTLIST]
     figures = []
     for track in shortlist:
-        widths = sorted(run.likelihood_width(hit) for hit in run.hits_of(track))
-        figures.append([*widths, abs(hit_errors[track]).max()])
+        hits = run.hits_of(track)
+        widths = sorted(run.likelihood_width(hit) for hit in hits)
+        figures.append([*widths, min(run.height_at_truth(hit) for hit in hits)])
     return int(shortlist[most_typical_first(np.array(figures))[0]])
 
 
@@ -170,7 +176,7 @@ def draw_track(path: Path) -> None:
     errors = np.sqrt((distance**2).mean(axis=2))
     conventional = run.fits["robust"]
     hit_errors = MICRONS * (conventional["predictions"] + conventional["residuals"] - true_lines)
-    track = typical_track(run, errors.T, hit_errors)
+    track = typical_track(run, errors.T)
     hits = run.hits_of(track)
 
     figure = new_figure(10, 6.2)
@@ -194,7 +200,7 @@ def draw_track(path: Path) -> None:
         names, [RED, BLUE], distance[:, track], errors[:, track], strict=True
     ):
         at_ends = np.polyval(np.polyfit(run.z, line, 1), ends)
-        lines += ax.plot(ends, at_ends, color=colour, lw=2.2, label=f"{name}: {error:.1f} µm off")
+        lines += ax.plot(ends, at_ends, color=colour, lw=1.7, label=f"{name}: {error:.1f} µm off")
     handles = [points, shapes, *lines, true_line]
     ax.legend(handles=handles, loc="lower center", ncols=3, frameon=False)
     ax.set(xlabel="position along the beam (mm)", ylabel="distance from the true track (µm)")
@@ -227,7 +233,7 @@ def _draw_likelihoods(ax: Axes, run: Run, hits: list[int]) -> None:
     u = np.linspace(-54, 54, 1081)  # µm from the true track
     likelihoods = np.array([run.likelihood(hit, run.impact[hit] + u / MICRONS) for hit in hits])
     # In mm along the beam axis. Only a likelihood's shape matters, so all get the same peak.
-    bulges = 22 * likelihoods / likelihoods.max(axis=1, keepdims=True)
+    bulges = 26 * likelihoods / likelihoods.max(axis=1, keepdims=True)
     for z, bulge in zip(run.z, bulges, strict=True):
         ax.fill_betweenx(u, z - bulge, z + bulge, facecolor=LIGHT_BLUE, edgecolor=BLUE, lw=0.6)
 

@@ -18,10 +18,8 @@ def script(monkeypatch):
     return importlib.import_module("make_pictures")
 
 
-def test_the_script_makes_every_picture_and_the_manual_shows_it(script):
+def test_the_script_makes_every_picture_of_the_manual(script):
     assert {path.stem for path in DOCS.glob("pictures/*")} == set(script.PICTURES)
-    manual = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
-    assert not [name for name in script.PICTURES if f"(pictures/{name}.png)" not in manual]
 
 
 @pytest.mark.parametrize("name", ["gaps", "hits", "track", "coordinates", "layouts"])

@@ -241,6 +241,21 @@ def walk(chain: Chain, s: Smoother) -> None:
             s.fitted[node], s.fitted_variance[node] = project(len(chain.prior), node, s)
 
 
+@subroutine
+def walk_means(chain: Chain, s: Smoother) -> None:
+    """`walk` without the variances, which are most of its cost."""
+    size = len(chain.prior)
+    for node in chain.nodes:
+        value = 0.0
+        for a in range(size):
+            value += s.row[node, a] * s.mean[a]
+        if node >= chain.first_kink:
+            value = gain(node, s) * (s.shift[node] - value)
+            for a in range(size):
+                s.mean[a] += s.kick[node, a] * value
+        s.fitted[node] = value
+
+
 @inline
 def cavity(mean: Vector, variance: Vector, plane: int, s: Smoother) -> tuple[Vector, Vector]:
     """A plane's fitted u as it would be without its own site."""
@@ -269,9 +284,12 @@ def most_ejected(planes: int) -> int:
 
 
 @inline
-def squared_pull(precision: Vector, residual: Vector, variance: Vector) -> Vector:
-    """(unbiased residual/its error)² of a hit that lies `residual` from a fit of this variance."""
-    others_share = maximum(1 - precision * variance, _LEAST_SHARE_TO_JUDGE)
+def squared_pull(precision: Vector, residual: Vector, variance: Vector, limit: float) -> Vector:
+    """(unbiased residual/its error)² of a hit that lies `residual` from a fit of this variance.
+
+    The other hits count as holding at least the share `limit` of what is known there.
+    """
+    others_share = maximum(1 - precision * variance, limit)
     return precision * residual * residual / others_share
 
 
@@ -289,7 +307,9 @@ def eject_outliers(chain: Chain, s: Smoother) -> bool:
         for plane in chain.planes:
             precision = s.precision[plane]
             residual = s.shift[plane] / maximum(precision, EJECTED) - s.fitted[plane]
-            square = squared_pull(precision, residual, s.fitted_variance[plane])
+            square = squared_pull(
+                precision, residual, s.fitted_variance[plane], _LEAST_SHARE_TO_JUDGE
+            )
             worse = (square > worst) & (spare - ejected >= 2)
             worst, culprit = where(worse, square, worst), where(worse, plane, culprit)
         if not any_lane(culprit >= 0):

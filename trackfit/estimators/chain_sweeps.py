@@ -40,7 +40,9 @@ from .chain import (
 from .sites import (
     DAMPING,
     HitBlock,
+    HitMemory,
     Rules,
+    hit_memory,
     load_hits,
     refined_site,
     store_prediction,
@@ -183,13 +185,14 @@ def _refine(
     mixtures: Array,
     rules: Rules,
     work: Workspace,
+    hit_work: HitMemory,
     out: Solution,
 ) -> None:
     s, no_planes = smoother_in(work), chain.planes[:0:1]
     runs = len(chain.planes) if len(chain.planes) <= _MOST_SEPARATE_RUNS else _SHARED_RUNS
     for start in range(0, used.shape[1], LANES):
         load_block(chain, rows, kicks, kink_variance, start, s)
-        hits = load_hits(chain.planes, mixtures, used, origin, out, start)
+        hits = load_hits(chain.planes, mixtures, used, origin, hit_work, out, start)
         kinks = lanes(kink_variance, start)
         _begin(chain, hits, kinks, no_planes, 1.0, s)
         walk(chain, s)
@@ -204,7 +207,7 @@ def _refine(
 
         _run(chain, hits, kinks, rules, no_planes, may_have_outliers, s)
         solve(chain, s)
-        record(chain, s, out, start)
+        record(chain, s, out, start, not rules.predict)
         for plane in chain.planes:
             lanes(out.precision, start)[plane] = s.precision[plane]
             lanes(out.shift, start)[plane] = s.shift[plane]
@@ -218,4 +221,4 @@ def refine_along_chain(
     chain: Chain, arrays: tuple[Array, ...], rules: Rules, out: Solution
 ) -> None:
     """Fit one chain's planes into `out`. `arrays` are the six that follow `chain` in `_refine`."""
-    _refine(chain, *arrays, rules, workspace(chain), out)
+    _refine(chain, *arrays, rules, workspace(chain), hit_memory(arrays[-1]), out)

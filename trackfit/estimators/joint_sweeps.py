@@ -6,8 +6,8 @@ of an n × n covariance (Rasmussen and Williams, Gaussian Processes for Machine 
 few planes that is much cheaper than to walk the chain again.
 
 Here the planes are numbered in the order of the chain, and each u counts from its hit's own
-position. The numbers are then small enough for float32 in the sweeps. Taking a hit out subtracts
-nearly equal numbers, so that is done in float64.
+position. The numbers are then small enough for float32 in the sweeps. Leaving a hit out must erase
+every trace of it, so that is done in float64.
 """
 
 from typing import NamedTuple
@@ -39,7 +39,9 @@ from .chain import (
 from .sites import (
     DAMPING,
     HitBlock,
+    HitMemory,
     Rules,
+    hit_memory,
     load_hits,
     refined_site,
     store_prediction,
@@ -69,41 +71,43 @@ def _joint_in(memory: Array) -> _Joint:
 
 
 @inline
-def _copy(count: int, source: _Joint, target: _Joint) -> None:
-    for a in range(count):
-        target.mean[a] = source.mean[a]
-        target.precision[a], target.shift[a] = source.precision[a], source.shift[a]
-        for b in range(a + 1):
-            target.covariance[a, b] = source.covariance[a, b]
-
-
-@inline
-def _set_site(
-    count: int, plane: int, precision: Vector, shift: Vector, limit: float, joint: _Joint
+def _update(
+    count: int, plane: int, precision: Vector, shift: Vector, limit: float, old: _Joint, new: _Joint
 ) -> None:
-    """Replace one site, and update the Gaussian to match.
+    """Make `new` the Gaussian `old`, with this `precision` and `shift` added in one plane.
 
     The variance in that plane grows by at most 1/`limit`, beyond which rounding would decide.
     """
+    column = old.column
+    for a in range(count):
+        column[a] = old.covariance[max(a, plane), min(a, plane)]
+    narrowing = 1 / maximum(1 + precision * column[plane], limit)
+    pull, weight = (shift - precision * old.mean[plane]) * narrowing, precision * narrowing
+    for a in range(count):
+        new.mean[a] = old.mean[a] + column[a] * pull
+        scaled = column[a] * weight
+        for b in range(a + 1):
+            new.covariance[a, b] = old.covariance[a, b] - scaled * column[b]
+    new.covariance[plane, plane] = column[plane] * narrowing  # the same, with less rounding
+
+
+@inline
+def _set_site(count: int, plane: int, precision: Vector, shift: Vector, joint: _Joint) -> None:
+    """Replace one site, and update the Gaussian to match."""
     more_precision, more_shift = precision - joint.precision[plane], shift - joint.shift[plane]
     joint.precision[plane], joint.shift[plane] = precision, shift
-    for a in range(count):
-        joint.column[a] = joint.covariance[max(a, plane), min(a, plane)]
-    narrowing = 1 / maximum(1 + more_precision * joint.column[plane], limit)
-    pull = (more_shift - more_precision * joint.mean[plane]) * narrowing
-    weight = more_precision * narrowing
-    for a in range(count):
-        joint.mean[a] += joint.column[a] * pull
-        scaled = joint.column[a] * weight
-        for b in range(a + 1):
-            joint.covariance[a, b] -= scaled * joint.column[b]
-    joint.covariance[plane, plane] = joint.column[plane] * narrowing  # the same, with less rounding
+    _update(count, plane, more_precision, more_shift, _SINGLE_LIMIT, joint, joint)
 
 
 @subroutine
-def _weaken(count: int, plane: int, precision: Vector, joint: _Joint) -> None:
-    """In float64, lower the precision of a site that still lies on its hit."""
-    _set_site(count, plane, precision, 0 * precision, LEAST_OTHERS_SHARE, joint)
+def _leave_out(count: int, plane: int, with_all_hits: _Joint, joint: _Joint) -> None:
+    """Make `joint` the Gaussian without the hit of one plane, or of none if that is -1."""
+    for a in range(count):
+        joint.precision[a], joint.shift[a] = with_all_hits.precision[a], 0
+    zero = removed = 0 * with_all_hits.precision[0]
+    if plane >= 0:
+        removed, joint.precision[plane] = with_all_hits.precision[plane], 0
+    _update(count, max(plane, 0), -removed, zero, LEAST_OTHERS_SHARE, with_all_hits, joint)
 
 
 @subroutine
@@ -128,7 +132,7 @@ def _walk_jointly(chain: Chain, hits: HitBlock, s: Smoother, links: Lanes, joint
         for column in range(size):
             links[passed, column] = s.column[column]
         joint.mean[passed] = s.fitted[node] - hits.position[node]
-        joint.precision[passed], joint.shift[passed] = s.precision[node], 0
+        joint.precision[passed] = s.precision[node]
         passed += 1
 
 
@@ -146,14 +150,17 @@ def _eject_outliers(count: int, spare: Vector, joint: _Joint) -> None:
     for ejected in range(most_ejected(count)):
         worst, culprit = EJECT_ABOVE + 0 * spare, -1 + 0 * spare
         for a in range(count):
-            square = squared_pull(joint.precision[a], -joint.mean[a], joint.covariance[a, a])
+            square = squared_pull(
+                joint.precision[a], joint.mean[a], joint.covariance[a, a], _SINGLE_LIMIT
+            )
             is_worse = (square > worst) & (spare - ejected >= 2)
             worst, culprit = where(is_worse, square, worst), where(is_worse, a, culprit)
         if not any_lane(culprit >= 0):
             return
         for a in range(count):
             if any_lane(culprit == a):
-                _weaken(count, a, where(culprit == a, EJECTED, joint.precision[a]), joint)
+                precision = where(culprit == a, EJECTED, joint.precision[a])
+                _set_site(count, a, precision, joint.shift[a], joint)
 
 
 @subroutine
@@ -178,7 +185,7 @@ def _sweep(
             degrees,
             damping,
         )
-        _set_site(len(planes), a, precision, shift, _SINGLE_LIMIT, joint)
+        _set_site(len(planes), a, precision, shift, joint)
 
 
 @kernel
@@ -192,15 +199,16 @@ def _refine(
     mixtures: Array,
     rules: Rules,
     work: Workspace,
-    memory: tuple[Array, Array, Array, Array],
+    hit_work: HitMemory,
+    memory: tuple[Array, Array, Array],
     out: Solution,
 ) -> None:
     s, links = smoother_in(work), lanes(memory[0], 0)
-    with_all_hits, initial, joint = _joint_in(memory[1]), _joint_in(memory[2]), _joint_in(memory[3])
+    with_all_hits, joint = _joint_in(memory[1]), _joint_in(memory[2])
     planes, count = chain.planes, len(chain.planes)
     for start in range(0, used.shape[1], LANES):
         load_block(chain, rows, kicks, kink_variance, start, s)
-        hits = load_hits(planes, mixtures, used, origin, out, start)
+        hits = load_hits(planes, mixtures, used, origin, hit_work, out, start)
         all_spare = 0 * hits.used[0] - chain.parameters
         for plane in planes:
             s.precision[plane] = hits.used[plane] / hits.variance[plane]
@@ -213,14 +221,10 @@ def _refine(
 
         # Run -1 is the fit itself. Each of the others leaves out one plane, and predicts it.
         for run in range(-1, count if rules.predict else 0):
-            spare = all_spare
-            _copy(count, with_all_hits, initial)
-            if run >= 0:
-                spare -= hits.used[planes[run]]
-                _weaken(count, run, 0 * chi2, initial)
+            _leave_out(count, run, with_all_hits, joint)
+            spare = all_spare - hits.used[planes[run]] if run >= 0 else all_spare
             if any_lane(chi2 > EJECT_ABOVE):  # no squared pull exceeds χ², with any hits left out
-                _eject_outliers(count, spare, initial)
-            _copy(count, initial, joint)
+                _eject_outliers(count, spare, joint)
             for sweep in range(sweep_count(rules, run >= 0)):
                 _sweep(planes, hits, spare, rules.degrees, DAMPING[sweep], joint)
             if run >= 0:
@@ -233,7 +237,7 @@ def _refine(
                 lanes(out.precision, start)[plane] = s.precision[plane]
                 lanes(out.shift, start)[plane] = s.shift[plane]
         solve(chain, s)
-        record(chain, s, out, start)
+        record(chain, s, out, start, not rules.predict)
 
 
 def refine_jointly(chain: Chain, arrays: tuple[Array, ...], rules: Rules, out: Solution) -> None:
@@ -241,5 +245,5 @@ def refine_jointly(chain: Chain, arrays: tuple[Array, ...], rules: Rules, out: S
     count = len(chain.planes)
     links = scratch(count, len(chain.columns), dtype=float)
     shape = 2, max(count, 4), count  # four vectors, and the covariance
-    joints = (scratch(*shape, dtype=dtype) for dtype in (np.float64, np.float64, np.float32))
-    _refine(chain, *arrays, rules, workspace(chain), (links, *joints), out)
+    joints = (scratch(*shape, dtype=dtype) for dtype in (np.float64, np.float32))
+    _refine(chain, *arrays, rules, workspace(chain), hit_memory(arrays[-1]), (links, *joints), out)

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from trackfit._kernels.jit import kernel
-from trackfit._kernels.simd import LANES, lanes
+from trackfit._kernels.simd import LANES, any_lane, lanes
 from trackfit.common.types import Array
 
 from .chain import (
+    EJECT_ABOVE,
     Chain,
     Workspace,
     cavity,
@@ -17,6 +18,7 @@ from .chain import (
     load_block,
     smoother_in,
     solve,
+    walk,
     workspace,
 )
 from .solution import Solution, empty_solution, record
@@ -29,6 +31,7 @@ def _fit(
     kicks: Array,
     kink_variance: Array,
     used: Array,
+    rough: bool,
     eject: bool,
     work: Workspace,
     out: Solution,
@@ -40,11 +43,17 @@ def _fit(
             s.precision[plane] = lanes(used, start)[plane] / lanes(out.variance, start)[plane]
             s.shift[plane] = s.precision[plane] * lanes(out.position, start)[plane]
         solve(chain, s)
-        record(chain, s, out, start)
-        lanes(out.chi2, start)[0] += chi_square(chain, s)
-        if eject and eject_outliers(chain, s):
+        record(chain, s, out, start, not rough)
+        chi2 = chi_square(chain, s)
+        lanes(out.chi2, start)[0] += chi2
+        if eject and any_lane(chi2 > EJECT_ABOVE):  # no squared pull exceeds χ²
             solve(chain, s)
-            record(chain, s, out, start)
+            walk(chain, s)
+            eject_outliers(chain, s)
+            solve(chain, s)
+            record(chain, s, out, start, not rough)
+        if rough:
+            continue
         for plane in chain.planes:
             mean, variance = cavity(s.fitted[plane], s.fitted_variance[plane], plane, s)
             lanes(out.prediction, start)[plane] = mean
@@ -60,17 +69,19 @@ def least_squares(
     position: Array,
     variance: Array | float,
     *,
+    rough: bool = False,
     eject: bool = False,
     dtype: type = np.float32,
     parts: Sequence[Chain] = (),
 ) -> Solution:
     """Minimise χ² = Σ (position - row·θ)²/variance + Σ κ²/kink_variance over the hits `used`.
 
+    A `rough` fit leaves out the predictions, and so takes half the time.
     With `eject`, gross outliers are set aside after χ² is taken. If the chain falls into
     independent `parts`, it is cheaper to fit those one after the other.
     """
     out = empty_solution(chain, used.shape[1], dtype)
     out.position[:], out.variance[:] = position, variance
     for part in parts or [chain]:
-        _fit(part, rows, kicks, kink_variance, used, eject, workspace(part), out)
+        _fit(part, rows, kicks, kink_variance, used, rough, eject, workspace(part), out)
     return out

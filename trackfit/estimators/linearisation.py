@@ -147,7 +147,9 @@ def _rough_fit(
     """Kinks count as wide as their tails, so that a hard scatter does not pass for a wrong hit."""
     wide = kink_variance * np.float32(model.geometry.detector.kinks.tail_variance)
     parts = model.independent_views
-    return least_squares(model.whole, rows, kicks, wide, *hits, eject=eject, parts=parts)
+    return least_squares(
+        model.whole, rows, kicks, wide, *hits, rough=True, eject=eject, parts=parts
+    )
 
 
 def _exact_start(model: TrackModel, parameters: Array) -> Array:

@@ -55,6 +55,7 @@ class TrackModel:
         self.geometry, self.count = geometry, len(geometry.names)
         self.propagator = propagator = propagator_of(geometry)
         self.readout = np.linalg.inv(np.linalg.qr(nominal_design(geometry))[1])
+        self._readout_of_pairs = np.kron(self.readout, self.readout).T.copy()
         design = np.hstack([geometry.design @ self.readout, geometry.hidden_design()])
         self.design = design / geometry.pitch[:, None]
         hidden = design.shape[1] - self.count
@@ -150,4 +151,4 @@ class TrackModel:
     def parameter_covariance(self, covariance: Array) -> Array:
         """(lanes, P, P) in the parameters, from (columns, columns, lanes) in the state."""
         flat = covariance[: self.count, : self.count].reshape(self.count**2, -1)
-        return (flat.T @ np.kron(self.readout, self.readout).T).reshape(-1, self.count, self.count)
+        return (flat.T @ self._readout_of_pairs).reshape(-1, self.count, self.count)

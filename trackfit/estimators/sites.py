@@ -21,6 +21,7 @@ from trackfit._kernels.simd import (
     lanes,
     maximum,
     minimum,
+    scratch,
     sqrt,
     where,
 )
@@ -49,6 +50,7 @@ _LEAST_EVIDENCE = 1e-20
 # Below this, that addition would distort the moments, and the site is left as it is.
 _USABLE_EVIDENCE = 1e-15
 _REWEIGHTINGS = 3  # of a Student-t weight in each sweep
+_HEIGHT, _EXPONENT, _MOVE, _SQUARE = range(4)  # the terms of one component in `tilted_moments`
 
 
 class Rules(NamedTuple):
@@ -58,42 +60,62 @@ class Rules(NamedTuple):
     tail_odds: float = 0.0  # that a kink comes from the tail and not from the core
     core_variance: float = 1.0  # relative to the whole kink's
     tail_variance: float = 1.0
-    predict: bool = True  # whether unbiased predictions are wanted
+    predict: bool = True  # whether unbiased predictions are wanted, or else the kinks' errors
 
 
 class HitBlock(NamedTuple):
-    """The hits of `LANES` tracks. Every array has the plane as its first index."""
+    """The hits of `LANES` tracks."""
 
-    mixture: Lanes  # [plane, component, weight or mean or variance]
+    used: Lanes  # [plane]: 1 for a hit in the fit, else 0
+    position: Lanes  # [plane]: the mean of the hit's likelihood, from the reference track
+    variance: Lanes  # [plane]: its variance
+    floor: Lanes  # [plane]: `outlier_density` times √2π
+    mixture: Lanes  # [plane, component, weight or mean or variance], with u from `position`
     components: int
-    used: Lanes  # 1 for a hit in the fit, else 0
-    origin: Lanes  # where the mixture's u = 0 lies, from the reference track
-    position: Lanes  # the mixture's mean, from the reference track
-    variance: Lanes  # the mixture's variance
+    terms: Lanes  # [component, 4]: room for `tilted_moments`
+
+
+HitMemory = tuple[Array, Array, Array]
+
+
+def hit_memory(mixtures: Array) -> HitMemory:
+    """Memory for one `HitBlock` of these (planes, components, 3, lanes) mixtures."""
+    planes, components = mixtures.shape[:2]
+    return scratch(planes), scratch(planes, components, 3), scratch(components, 4)
 
 
 @inline
 def load_hits(
-    planes: Array, mixtures: Array, used: Array, origin: Array, out: Solution, start: int
+    planes: Array,
+    mixtures: Array,
+    used: Array,
+    origin: Array,
+    memory: HitMemory,
+    out: Solution,
+    start: int,
 ) -> HitBlock:
     """The hits of the tracks from `start` on. Their means and variances are stored in `out`."""
     hits = HitBlock(
-        lanes(mixtures, start),
-        mixtures.shape[1],
         lanes(used, start),
-        lanes(origin, start),
         lanes(out.position, start),
         lanes(out.variance, start),
+        lanes(memory[0], 0),
+        lanes(memory[1], 0),
+        mixtures.shape[1],
+        lanes(memory[2], 0),
     )
-    mixture = hits.mixture
+    mixture = lanes(mixtures, start)
     for plane in planes:
         mean = variance = 0.0
         for k in range(hits.components):
             mean += mixture[plane, k, 0] * mixture[plane, k, 1]
         for k in range(hits.components):
-            distance = mixture[plane, k, 1] - mean
-            variance += mixture[plane, k, 0] * (mixture[plane, k, 2] + distance * distance)
-        hits.position[plane], hits.variance[plane] = hits.origin[plane] + mean, variance
+            weight = hits.mixture[plane, k, 0] = mixture[plane, k, 0]
+            distance = hits.mixture[plane, k, 1] = mixture[plane, k, 1] - mean
+            hits.mixture[plane, k, 2] = mixture[plane, k, 2]
+            variance += weight * (mixture[plane, k, 2] + distance * distance)
+        hits.position[plane], hits.variance[plane] = lanes(origin, start)[plane] + mean, variance
+        hits.floor[plane] = _ROOT_TWO_PI * OUTLIER_DENSITY / maximum(2 * sqrt(variance), 1)
     return hits
 
 
@@ -106,11 +128,11 @@ def sweep_count(rules: Rules, is_prediction: bool) -> int:
 
 
 @inline
-def _outlier_floor(own_variance: Vector, cavity_variance: Vector) -> Vector:
-    """`outlier_density` times √2π, lowered where the other hits say too little to judge by."""
-    root = inverse_sqrt(cavity_variance)
-    floor = OUTLIER_DENSITY * minimum(0.5 * inverse_sqrt(own_variance), 1)
-    return _ROOT_TWO_PI * minimum(floor, _FLOOR_OF_WIDE_CAVITY * own_variance * root * root * root)
+def _outlier_floor(hits: HitBlock, plane: int, cavity_precision: Vector) -> Vector:
+    """The hit's floor, lowered where the other hits say too little to judge by."""
+    inverse_cube = cavity_precision * sqrt(cavity_precision)
+    most = _ROOT_TWO_PI * _FLOOR_OF_WIDE_CAVITY * hits.variance[plane] * inverse_cube
+    return minimum(most, hits.floor[plane])
 
 
 @inline
@@ -126,18 +148,22 @@ def tilted_moments(
         1/(√2π·evidence), where the evidence is the integral itself; how far the mean moves from
         the cavity's; and the new variance.
     """
-    mixture, mean = hits.mixture, hits.position[plane] - hits.origin[plane] - residual
+    mixture, terms = hits.mixture, hits.terms
+    # Two short loops run faster than one long one, since the processor overlaps their turns.
+    for k in range(hits.components):
+        inverse = 1 / (variance + mixture[plane, k, 2])
+        distance, gain = mixture[plane, k, 1] + residual, variance * inverse
+        terms[k, _HEIGHT] = mixture[plane, k, 0] * sqrt(inverse)
+        terms[k, _EXPONENT] = GAUSSIAN * distance * distance * inverse
+        move = terms[k, _MOVE] = distance * gain
+        terms[k, _SQUARE] = mixture[plane, k, 2] * gain + move * move
     evidence = floor + _LEAST_EVIDENCE
     first, second = 0 * floor, evidence * variance
     for k in range(hits.components):
-        inverse = 1 / (variance + mixture[plane, k, 2])
-        distance = mixture[plane, k, 1] - mean
-        gaussian = sqrt(inverse) * exp2(GAUSSIAN * distance * distance * inverse)
-        weight, gain = mixture[plane, k, 0] * gaussian, variance * inverse
-        move = distance * gain
+        weight = terms[k, _HEIGHT] * exp2(terms[k, _EXPONENT])
         evidence += weight
-        first += weight * move
-        second += weight * (mixture[plane, k, 2] * gain + move * move)
+        first += weight * terms[k, _MOVE]
+        second += weight * terms[k, _SQUARE]
     inverse = 1 / evidence
     move = first * inverse
     # The difference loses digits in float32, and must stay positive.
@@ -149,7 +175,7 @@ def store_prediction(
     hits: HitBlock, plane: int, residual: Vector, variance: Vector, out: Solution, start: int
 ) -> None:
     """Store a plane's unbiased prediction, and the probability that its hit is an outlier."""
-    floor = _outlier_floor(hits.variance[plane], variance)
+    floor = _outlier_floor(hits, plane, 1 / variance)
     inverse_evidence = tilted_moments(hits, plane, residual, variance, floor)[0]
     lanes(out.prediction, start)[plane] = hits.position[plane] - residual
     lanes(out.prediction_variance, start)[plane] = variance
@@ -179,12 +205,12 @@ def refined_site(
         weight = _student_precision(residual, cavity_variance, own_variance, precision, degrees)
         return where(is_used, weight, 0), 0 * shift
 
+    cavity_precision = 1 / cavity_variance
     # With one spare hit an outlier shows, but not which hit it is.
-    floor = where(spare >= 2, _outlier_floor(own_variance, cavity_variance), 0)
+    floor = where(spare >= 2, _outlier_floor(hits, plane, cavity_precision), 0)
     inverse_evidence, move, variance = tilted_moments(hits, plane, residual, cavity_variance, floor)
     is_good = 1 - floor * inverse_evidence  # as a probability
     least = (_OUTLIER_SHARE + _LEAST_SHARE * is_good) / own_variance
-    cavity_precision = 1 / cavity_variance
     new_precision = maximum(1 / variance - cavity_precision, least)
     new_shift = (move - residual) * new_precision + move * cavity_precision
     step = where(is_used & (inverse_evidence < 1 / _USABLE_EVIDENCE), damping, 0)

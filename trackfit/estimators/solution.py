@@ -8,7 +8,7 @@ from trackfit._kernels.jit import subroutine
 from trackfit._kernels.simd import aligned, lanes
 from trackfit.common.types import Array
 
-from .chain import Chain, Smoother, walk
+from .chain import Chain, Smoother, walk, walk_means
 
 
 class Solution(NamedTuple):
@@ -25,7 +25,7 @@ class Solution(NamedTuple):
     precision: Array  # (planes, lanes): each hit's site
     shift: Array
     kink: Array  # (kinks, lanes), in units of its usual RMS
-    kink_error: Array  # its variance given the hits
+    kink_error: Array  # its variance given the hits; see `record`
     kink_variance: Array  # and that of its site
 
 
@@ -41,15 +41,22 @@ def empty_solution(whole: Chain, count: int, dtype: type = np.float32) -> Soluti
 
 
 @subroutine
-def record(chain: Chain, s: Smoother, out: Solution, start: int) -> None:
-    """After `solve`, store the incoming state, then `walk` and store the kinks."""
+def record(chain: Chain, s: Smoother, out: Solution, start: int, with_errors: bool) -> None:
+    """After `solve`, store the incoming state, then walk the chain and store the kinks.
+
+    Only `with_errors` are the nodes' variances found, and `kink_error` stored.
+    """
     covariance = lanes(out.covariance, start)
     for a, column in enumerate(chain.columns):
         lanes(out.state, start)[column] = s.mean[a]
         for b, other in enumerate(chain.columns[: a + 1]):
             covariance[column, other] = covariance[other, column] = s.covariance[a, b]
-    walk(chain, s)
+    if with_errors:
+        walk(chain, s)
+    else:
+        walk_means(chain, s)
     for kink in chain.kinks:
         lanes(out.kink, start)[kink - chain.first_kink] = s.fitted[kink]
-        lanes(out.kink_error, start)[kink - chain.first_kink] = s.fitted_variance[kink]
+        if with_errors:
+            lanes(out.kink_error, start)[kink - chain.first_kink] = s.fitted_variance[kink]
         lanes(out.kink_variance, start)[kink - chain.first_kink] = s.kink_variance[kink]

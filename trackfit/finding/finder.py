@@ -5,6 +5,7 @@ of the other events are sorted into a pool and searched with a combinatorial Kal
 (`rounds`). Last, the tracks get their hits in the planes under test (`under_test`).
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,12 @@ class FoundTracks(NamedTuple):
     status: Array  # (tracks,) uint8
 
 
+@lru_cache(maxsize=4)
+def _layers(geometry: Geometry) -> tuple[Array, Array]:
+    """For each plane, its pixel sensor and a bit mask of the planes beside it. Kept for speed."""
+    return pixel_sensors(geometry), bit_masks(side_by_side(geometry))
+
+
 def find_tracks(
     geometry: Geometry,
     event: Array,
@@ -58,7 +65,7 @@ def find_tracks(
     is_searched = np.ones(len(geometry.z), bool)
     is_searched[list(dut)] = False
     has_pixels = cluster is not None
-    sensor, beside = pixel_sensors(geometry), bit_masks(side_by_side(geometry))
+    sensor, beside = _layers(geometry)
     starts, hits, is_busy = lone_tracks(event, plane, usable, is_searched, beside, has_pixels)
     found = FoundTracks(event[starts[:-1]], hits, np.zeros(len(hits), np.uint8))
     if not len(event) or not (is_busy.any() or len(dut)):

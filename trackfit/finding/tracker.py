@@ -79,7 +79,7 @@ class Tracker:
     def batch(self, hits: Hits, screened: Screened, index: Array) -> TrackBatch:
         """The tracks whose hits are the (tracks, planes) `index`, as the estimators take them."""
         by_plane = np.ascontiguousarray(index.T)
-        clusters = [self.readout.clusters(hits, plane, rows) for plane, rows in enumerate(by_plane)]
+        clusters = self.readout.clusters_of(hits, range(len(by_plane)), by_plane)
         return TrackBatch(
             self.model, clusters, screened.position.take(by_plane), by_plane >= 0, self.dut
         )

@@ -5,13 +5,14 @@ module finds the unusable hits, gives each strip of a window its state, and arra
 hits as the fit's kernels read them: with one column, or "lane", for each track.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from trackfit._kernels.jit import inline, kernel
-from trackfit._kernels.simd import LANES, aligned, lanes, padded, where
+from trackfit._kernels.simd import LANES, Vector, aligned, lanes, padded, where
 from trackfit.common.errors import InputError
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry, Sensor
@@ -164,7 +165,7 @@ def _screen(
             continue
         middle = here.first_flag + seed[hit]
         total, moment = signal[hit, half], np.float32(0)
-        plainly_good = (total > _TINY) & (total < _HUGE) & alive[middle]
+        plainly_good = (total > _TINY) & (total < _HUGE) & (alive[middle] > 0)
         if has_noise:
             plainly_good &= _is_valid_noise(noise[hit, half])
         for side in (-1, 1):
@@ -185,10 +186,27 @@ def _screen(
             position[hit] = here.origin + here.pitch * (seed[hit] + moment / total)
 
 
+@inline
+def _in_lanes(table: Array, rows: Array, column: int, room: Array) -> Vector:
+    """`table[rows, column]` as a vector. Unsigned indices spare numba its check of their sign."""
+    for lane in range(LANES):
+        room[0, lane] = table[np.uint64(rows[lane]), np.uint64(column)]
+    return lanes(room, 0)[0]
+
+
+@inline
+def _state(value: Vector, plane: Any) -> Vector:
+    """READ, BELOW, SATURATED or UNKNOWN, for a live strip with this stored value."""
+    state = where(value >= plane.saturation, SATURATED, READ)
+    if plane.threshold > 0:
+        return where(abs(value) > 0, state, BELOW)
+    return where(abs(value) >= 0, state, UNKNOWN)  # which fails only for NaN
+
+
 @kernel
 def _gather(
     index: Array,
-    plane: int,
+    numbers: Array,
     seed: Array,
     signal: Array,
     noise: Array,
@@ -197,44 +215,55 @@ def _gather(
     out: Array,
     centre: Array,
 ) -> None:
-    """Copy the hits `index` into `out`, the (3, W, lanes) signals, noises and states.
+    """Fill the (planes, 3, strips, lanes) `out` with signals, noises and states.
 
-    Each block of lanes is first filled with placeholders, then with its hits, and then gets the
-    states that follow from the signals. `out` may be wider than the stored windows.
+    Row k of `index` holds the hits of plane `numbers[k]`. All planes of one block of tracks are
+    taken together, because their hits lie side by side in memory.
     """
-    here, has_noise = planes[plane], len(noise) > 0
-    width, margin = signal.shape[1], (out.shape[1] - signal.shape[1]) // 2
-    for start in range(0, out.shape[2], LANES):
-        block = lanes(out, start)
-        for j in range(out.shape[1]):
-            block[0, j], block[1, j] = (
-                _PLACEHOLDER_SIGNAL * here.noise * (j == out.shape[1] // 2),
-                here.noise,
-            )
-            block[2, j] = READ if margin <= j < margin + width else UNKNOWN
-        lanes(centre, start)[0] = 0
-        for lane in range(start, min(start + LANES, len(index))):
-            if index[lane] < 0:
-                continue
-            # Unsigned indices spare numba its check for negative ones.
-            hit, at = np.uint64(index[lane]), np.uint64(lane)
-            first = np.uint64(here.first_flag + seed[hit] - width // 2)
-            centre[0, at] = here.origin + here.pitch * seed[hit]
-            for j in range(np.uint64(width)):
-                strip = j + np.uint64(margin)
-                out[0, strip, at] = signal[hit, j]
-                if has_noise:
-                    out[1, strip, at] = noise[hit, j]
-                if not alive[first + j]:
-                    out[2, strip, at] = DEAD
-        for j in range(margin, margin + width):
-            value, sigma = block[0, j], block[1, j]
-            missing = ~(abs(value) > 0) if here.threshold > 0 else ~(abs(value) >= 0)
-            state = where(value >= here.saturation, SATURATED, READ)
-            state = where(missing, BELOW if here.threshold > 0 else UNKNOWN, state)
-            block[2, j] = where(block[2, j] == DEAD, DEAD, state)
-            block[0, j] = where(missing | (block[2, j] == DEAD), 0, value)
-            block[1, j] = where(_is_valid_noise(sigma), sigma, here.noise)
+    stored, width = signal.shape[1], out.shape[2]
+    margin, rows = (width - stored) // 2, np.zeros(LANES, np.int64)
+    room, flags = np.zeros((1, LANES), np.float32), np.zeros((stored + 1, LANES), np.float32)
+    for start in range(0, out.shape[3], LANES):
+        for k in range(len(numbers)):
+            here, block, is_flagged = planes[numbers[k]], lanes(out[k], start), lanes(flags, 0)
+            # The flags say which stored strips are dead, and in the last row which lanes are empty.
+            for j in range(stored + 1):
+                is_flagged[j] = 0
+            for lane in range(LANES):
+                hit = index[k, start + lane] if start + lane < index.shape[1] else -1
+                rows[lane] = max(hit, 0)
+                if hit < 0:
+                    flags[stored, lane], centre[k, start + lane] = 1, 0
+                    continue
+                centre[k, start + lane] = here.origin + here.pitch * seed[hit]
+                first = here.first_flag + seed[hit] - stored // 2
+                if alive[np.uint64(first)] < stored:
+                    for j in range(stored):
+                        flags[j, lane] = alive[first + j] == 0
+
+            is_empty = is_flagged[stored] > 0
+            for strip in range(width):
+                j = strip - margin
+                if not 0 <= j < stored or not len(seed):
+                    is_seed = strip == width // 2
+                    block[0, strip] = _PLACEHOLDER_SIGNAL * here.noise if is_seed else 0.0
+                    block[1, strip], block[2, strip] = here.noise, READ if is_seed else UNKNOWN
+                    continue
+                placeholder = _PLACEHOLDER_SIGNAL * here.noise if j == stored // 2 else 0.0
+                value = where(is_empty, placeholder, _in_lanes(signal, rows, j, room))
+                state = where(is_flagged[j] > 0, DEAD, _state(value, here))
+                block[0, strip] = where((state == READ) | (state == SATURATED), value, 0)
+                block[1, strip], block[2, strip] = here.noise, state
+                if len(noise):
+                    sigma = _in_lanes(noise, rows, j, room)
+                    block[1, strip] = where(_is_valid_noise(sigma) & ~is_empty, sigma, here.noise)
+
+
+def _live_runs(alive: Array) -> Array:
+    """For each strip, how many live strips follow in a row from it on, up to 255."""
+    number = np.arange(len(alive))
+    next_dead = np.minimum.accumulate(np.where(alive, len(alive), number)[::-1])[::-1]
+    return np.minimum(next_dead - number, 255).astype(np.uint8)
 
 
 def _gains_of(detector: Detector, number: int) -> Array | None:
@@ -263,12 +292,13 @@ class Readout:
         # One flag a strip, with dead margins so that a window may hang over the edge.
         ends = np.cumsum(geometry.strips + _MARGIN)
         planes["first_flag"] = ends - geometry.strips
-        self._alive = np.zeros(ends[-1] + _MARGIN, bool)
+        alive = np.zeros(ends[-1] + _MARGIN, bool)
         for first, end, plane in zip(
             planes["first_flag"], ends, geometry.detector.plane, strict=True
         ):
-            self._alive[first:end] = True
-            self._alive[first + np.array(plane.dead, int)] = False
+            alive[first:end] = True
+            alive[first + np.array(plane.dead, int)] = False
+        self._alive = _live_runs(alive)  # 0 for a dead strip
         self._gains = [_gains_of(geometry.detector, number) for number in range(len(sensors))]
         self._irregular_planes = [k for k in range(len(sensors)) if not geometry.is_regular(k)]
         # Windows are widened to five strips, and to all that a learnt likelihood reads.
@@ -311,22 +341,33 @@ class Readout:
 
     def clusters(self, hits: Hits, plane: int, index: Array) -> AnyHits:
         """One plane's usable hits, in the order of `index`. An index of -1 gives a placeholder."""
+        return self.clusters_of(hits, [plane], index[None])[0]
+
+    def clusters_of(self, hits: Hits, planes: Sequence[int], index: Array) -> list[AnyHits]:
+        """`clusters` for several planes at once, each with its row of `index`."""
         if hits.signal is None:
-            return gather_given(hits, index, self._geometry, plane)
+            return [gather_given(hits, index[k], self._geometry, p) for k, p in enumerate(planes)]
         width = max(hits.signal.shape[1], 2 * self._least_reach + 1)
-        out = aligned((3, width, padded(len(index))))
-        centre = np.empty((1, out.shape[2]))
+        out = aligned((len(planes), 3, width, padded(index.shape[1])))
+        centre = np.empty((len(planes), out.shape[3]))
         columns = self._columns(hits)
-        _gather(np.ascontiguousarray(index), plane, *columns, out, centre)
+        _gather(np.ascontiguousarray(index), np.array(planes, np.int64), *columns, out, centre)
+        return [
+            self._corrected(Clusters(centre[k], *out[k]), plane, index[k], columns[0])
+            for k, plane in enumerate(planes)
+        ]
+
+    def _corrected(self, clusters: Clusters, plane: int, index: Array, seeds: Array) -> Clusters:
+        """One plane's clusters, with its gains and the layout of its strips taken into account."""
         # Gains come after the states, since thresholds and saturation apply to the raw values.
         if (gains := self._gains[plane]) is not None:
-            seed = np.where(index >= 0, columns[0][index], 0)
-            strips = seed + np.arange(width)[:, None] - width // 2
-            out[:2, :, : len(index)] /= gains.take(strips, mode="clip")
-        clusters = Clusters(centre[0], *out)
+            width, seed = len(clusters.signal), np.where(index >= 0, seeds[index], 0)
+            gain = gains.take(seed + np.arange(width)[:, None] - width // 2, mode="clip")
+            clusters.signal[:, : len(index)] /= gain
+            clusters.noise[:, : len(index)] /= gain
         if plane in self._irregular_planes:
             lanes_with_hit = np.flatnonzero(index >= 0)
-            seed = columns[0][index[lanes_with_hit]]
+            seed = seeds[index[lanes_with_hit]]
             return self._on_irregular_plane(clusters, plane, lanes_with_hit, seed)
         return clusters
 

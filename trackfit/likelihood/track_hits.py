@@ -118,7 +118,7 @@ def _own_sensor(detector: Detector, number: int) -> Sensor:
                 f"the learnt likelihood of sensor '{plane.sensor}'; remove it, or calibrate again"
             )
         own["learnt"] = sensor.learnt.with_bias(plane.learnt_bias)
-    return sensor.model_copy(update=own)
+    return sensor.model_copy(update=own) if own else sensor
 
 
 def _positions(

@@ -264,6 +264,16 @@ def test_a_parallel_beam_withholds_the_errors(tmp_path):
     assert "so parallel" in Run(divergence=2e-5).compare(tmp_path).summary["estimates_withheld"]
 
 
+def test_few_coarse_planes_in_a_divergent_beam_do_not(tmp_path):
+    """Their fitted tracks favour the strips' centres, though the true ones do not."""
+    plain = trackfit.load_detector("plain")
+    events = trackfit.simulate(plain.replace(plane=plain.plane[:4]), 1500, tmp_path / "events.h5")
+    tracks = trackfit.fit(events, tmp_path / "tracks.h5", methods="mean", jobs=1).output
+    mean = trackfit.compare(tracks).summary["methods"]["mean"]
+    true = mean["parameters"]["tx"]["width68"]
+    assert mean["estimated_widths"]["tx"] == pytest.approx(true, rel=0.12)
+
+
 def test_errors_found_on_strips_are_the_true_ones_and_fit_a_screen(tmp_path):
     events = trackfit.simulate("plain", 10_000, tmp_path / "events.h5")
     tracks = trackfit.fit(events, tmp_path / "tracks.h5", jobs=1).output

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from trackfit.calibration.geometry.trends import random_errors
 from trackfit.common.statistics import rms
 from trackfit.common.types import Array
 from trackfit.detector import Geometry
+from trackfit.trajectory import cross
 
 from .honesty import judge_errors
 
@@ -15,8 +17,9 @@ MIN_TRACKS = 200  # with a residual; they give a width to 7%
 HIT_CLASSES = ("most precise", "middle", "least precise")
 CLASS_PULL_RMS = (0.6, 1.4)
 CORE_PULL = 4.0  # a Gaussian has 6·10⁻⁵ beyond it, so a larger pull belongs to the tails
-# In a beam of 120 µrad, where `_phase_correlation` is 0.5, the widths come out 13% too small.
-MAX_PHASE_CORRELATION = 0.2
+# Ordinary beams have under 0.01. At 0.07, which the preset `plain` has in a beam of 200 µrad, the
+# widths come out up to 10% too small.
+MAX_PHASE_CORRELATION = 0.05
 _PHASE_TRACKS = 4000  # enough to measure it to 0.01
 
 
@@ -28,12 +31,17 @@ class WrongLikelihood(Withheld):
     """The reason is one that a calibration may remove."""
 
 
+def check_count(has_pull: Array) -> None:
+    """Require enough tracks that can test the likelihood. `has_pull` is (planes, tracks)."""
+    tracks = np.count_nonzero(has_pull.any(axis=0))
+    if tracks < MIN_TRACKS:
+        raise Withheld(f"{tracks} tracks have a hit to spare, and it takes {MIN_TRACKS}")
+
+
 def check_pulls(pulls: Array, stated_errors: Array) -> None:
     """Require honest pulls, on the whole and in each class of hit. Both are (planes, tracks)."""
     known = np.isfinite(pulls)
     tracks = int(np.count_nonzero(known.any(axis=0)))
-    if tracks < MIN_TRACKS:
-        raise Withheld(f"{tracks} tracks have a hit to spare, and it takes {MIN_TRACKS}")
     pulls, stated_errors = pulls[known], stated_errors[known]
     coverage = float(np.mean(abs(pulls) <= 1))
     # The errors pass if they are right either with the tails or without them.
@@ -51,14 +59,17 @@ def check_pulls(pulls: Array, stated_errors: Array) -> None:
             raise WrongLikelihood(f"the errors of the {name} third of the hits are too small")
 
 
-def check_beam(geometry: Geometry, impacts: Array) -> None:
+def check_beam(geometry: Geometry, parameters: Array, covariance: Array, has_hit: Array) -> None:
     """Refuse tracks that hit many planes at the same place within a strip.
 
     A hit's error depends on that place. The planes then share their errors, which move the track
-    and leave no residual. `impacts` is (planes, tracks), with NaN where there is no hit.
+    and leave no residual. The last axis of each array is the track.
     """
-    step = 1 + impacts.shape[1] // _PHASE_TRACKS
-    if _phase_correlation(impacts[:, ::step] / geometry.pitch[:, None]) > MAX_PHASE_CORRELATION:
+    some = np.s_[..., :: 1 + parameters.shape[1] // _PHASE_TRACKS]
+    # Fitted tracks are drawn towards the strips' centres. Draws from their posterior are not.
+    errors = random_errors(np.moveaxis(covariance[some], -1, 0), np.random.default_rng(0))
+    impacts = np.where(has_hit[some], cross(geometry, parameters[some] + errors).u, np.nan)
+    if _phase_correlation(impacts / geometry.pitch[:, None]) > MAX_PHASE_CORRELATION:
         raise Withheld(
             "the beam is so parallel, or the planes so close, that they are hit at related places "
             "within their strips, and share errors that no residual shows"
@@ -76,7 +87,7 @@ def _phase_correlation(strips: Array) -> float:
     shared = has_hit.astype(float) @ has_hit.T
     # If one plane is flipped, it is a + b that stays the same.
     alike, flipped = abs(phases @ phases.conj().T) ** 2, abs(phases @ phases.T) ** 2
-    # Independent phases leave a squared sum of `shared` by chance.
-    correlation = (np.maximum(alike, flipped) - shared) / shared.clip(1) ** 2
+    # For independent phases, each squared sum is `shared` on average, and the larger 1.5 times it.
+    correlation = (np.maximum(alike, flipped) - 1.5 * shared) / shared.clip(1) ** 2
     np.fill_diagonal(correlation, 0)
     return float(np.sum(correlation * shared) / max(shared.trace(), 1))

@@ -20,7 +20,14 @@ from trackfit.common.types import Array
 from trackfit.estimators.model import TrackModel
 from trackfit.io.tracks_reader import estimator_of
 
-from .posterior_checks import CORE_PULL, Withheld, WrongLikelihood, check_beam, check_pulls
+from .posterior_checks import (
+    CORE_PULL,
+    Withheld,
+    WrongLikelihood,
+    check_beam,
+    check_count,
+    check_pulls,
+)
 from .prediction_errors import prediction_errors
 from .scan import EXACT_TRACKS, Scan
 
@@ -63,9 +70,10 @@ class ErrorsWithoutTruth:
         self._errors = scan.sampled.residual_errors
         self._pulls = scan.crossings.residual / self._errors
         self._pulls[scan.dut] = np.nan
-        check_pulls(self._pulls, self._errors)
         has_pull = np.isfinite(self._pulls)
-        check_beam(scan.geometry, np.where(has_pull, self._predictions[:, scan.best], np.nan))
+        check_count(has_pull)
+        check_beam(scan.geometry, self._parameters[:, scan.best], scan.sampled.covariance, has_pull)
+        check_pulls(self._pulls, self._errors)
 
         self._stated_pointing = prediction_errors(scan)
         self._rival, self._rival_weight = self._weigh_rival()

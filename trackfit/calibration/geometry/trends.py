@@ -170,7 +170,7 @@ def find_trends(geometry: Geometry, tracks: FittedTracks, over_time: bool = Fals
         for first in range(blocks):
             rows = np.arange(first, count, blocks)
             parameters = tracks.parameters[:, rows]
-            errors = error_scale * _random_errors(tracks.covariance[rows], rng)
+            errors = error_scale * random_errors(tracks.covariance[rows], rng)
             fitted = _variables(geometry, parameters)
             smeared = _variables(geometry, parameters + errors)
             period = rows * PERIODS // max(count, 1) if over_time else None
@@ -202,7 +202,7 @@ def _pull_width(tracks: FittedTracks) -> float:
     return float(np.median(widths)) if len(widths) else 1.0
 
 
-def _random_errors(covariance: Array, rng: np.random.Generator) -> Array:
+def random_errors(covariance: Array, rng: np.random.Generator) -> Array:
     """(P, tracks): one draw from each track's covariance matrix, or 0 where that is not known."""
     sigmas = np.sqrt(np.einsum("tii->ti", covariance), dtype=float)
     # The parameters differ by many orders of magnitude, and their correlations do not.

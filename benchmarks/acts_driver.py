@@ -19,8 +19,14 @@ from acts.examples import reconstruction, simulation
 
 UNITS = acts.UnitConstants
 STATIONS, SPACING_MM, GAP_MM, RESOLUTION_MM = 6, 89.0, 2.0, 0.015
-# Each one's planes a station, their thickness in mm, and whether material effects are on.
-LAYOUTS = {"massless": (1, 0.3, False), "pixels": (1, 0.6, True), "strips": (2, 0.3, True)}
+# Each one's planes a station, their thickness in mm, whether material effects are on, and the
+# uniform field across the beam in tesla.
+LAYOUTS = {
+    "massless": (1, 0.3, False, 0.0),
+    "pixels": (1, 0.6, True, 0.0),
+    "strips": (2, 0.3, True, 0.0),
+    "field": (2, 0.3, True, 1.0),
+}
 TRACKS_PER_EVENT = 200  # enough to hide the framework's cost for each event
 
 
@@ -116,7 +122,7 @@ def kalman_fitter(geometry, field, material):
 
 
 def main(tracks, layout):
-    views, thickness, material = LAYOUTS[layout]
+    views, thickness, material, tesla = LAYOUTS[layout]
     planes = [(station, view) for station in range(STATIONS) for view in range(views)]
     detector = acts.examples.TelescopeDetector(
         positions=[SPACING_MM * (station + 1) + GAP_MM * view for station, view in planes],
@@ -125,7 +131,8 @@ def main(tracks, layout):
         thickness=thickness,
         rotDirection=0,
     )
-    geometry, field = detector.trackingGeometry(), acts.ConstantBField(acts.Vector3(0, 0, 0))
+    geometry = detector.trackingGeometry()
+    field = acts.ConstantBField(acts.Vector3(0, 0, tesla * UNITS.T))
     sequencer = acts.examples.Sequencer(
         events=max(tracks // TRACKS_PER_EVENT, 1),
         numThreads=1,

@@ -122,9 +122,7 @@ def acts_version(python):
 
 
 def acts_kalman(python, tracks, layout):
-    """Zero if that Python lacks `pyacts`."""
-    if not acts_version(python):
-        return 0.0
+    """The rate of ACTS's Kalman fitter, by CPU time, in a Python that has `pyacts`."""
     driver = Path(__file__).with_name("acts_driver.py")
     command = [python, driver, str(tracks), layout]
     done = subprocess.run(command, stdout=subprocess.PIPE, check=True)

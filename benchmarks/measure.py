@@ -22,9 +22,10 @@ class Usage:
     peak_bytes: int
 
 
-def parser(description):
+def parser(description, tracks=1_000_000):
+    """The options that all benchmarks of speed have."""
     options = argparse.ArgumentParser(description=description.splitlines()[0])
-    options.add_argument("--tracks", type=int, default=1_000_000, help="default: %(default)s")
+    options.add_argument("--tracks", type=int, default=tracks, help="default: %(default)s")
     options.add_argument("--folder", type=Path, help="for temporary files; default: the system's")
     options.add_argument("--cpu-time", action="store_true", help="for a busy machine")
     return options
@@ -39,11 +40,12 @@ def workspace(parent):
 @contextmanager
 def pinned(cores):
     """Confine this process, and those that it starts, to so many cores."""
+    before = os.sched_getaffinity(0)
     os.sched_setaffinity(0, CORES[-cores:])
     try:
         yield
     finally:
-        os.sched_setaffinity(0, CORES)
+        os.sched_setaffinity(0, before)
 
 
 def start(*arguments, cores=1, stderr=subprocess.DEVNULL, checkout=None):

@@ -5,7 +5,7 @@ its time on the clock and its CPU time, in seconds, and the peak memory of the p
 """
 
 import json
-import resource
+import re
 import sys
 import time
 from pathlib import Path
@@ -18,5 +18,6 @@ for line in sys.stdin:
     trackfit.fit(**arguments, jobs=1)
     seconds = time.perf_counter() - clock, time.process_time() - cpu
     Path(arguments["output"]).unlink()
-    peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    # `ru_maxrss` would also count the process that started this one.
+    peak_bytes = 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
     print(json.dumps([*seconds, peak_bytes]), flush=True)

@@ -30,7 +30,7 @@ def fit_remaining(
     pending: deque[Future[Result]] = deque()
 
     def write_all_but(ahead: int) -> None:
-        while len(pending) > ahead:
+        while len(pending) > ahead or (pending and pending[0].done()):
             result = _wait(pending.popleft(), workers, interrupted)
             store.append(result)
             advance(result[1].hits)

@@ -22,9 +22,13 @@ class Workers:
     slots: Callable[[], int]  # how many batches can be fitted at once, as of now
 
 
-def default_jobs() -> int:
+def _usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, MAX_DEFAULT_JOBS)
+    return cores or 1
+
+
+def default_jobs() -> int:
+    return min(_usable_cores(), MAX_DEFAULT_JOBS)
 
 
 def start_workers(
@@ -34,10 +38,13 @@ def start_workers(
         from .cluster import cluster_workers
 
         return cluster_workers(scheduler, jobs)
+    _keep_freed_memory()
     jobs = max(min(jobs or default_jobs(), batches), 1)
     # The kernels release the GIL, so threads serve without start-up or copies. iminuit holds it.
     if minimizer == "minuit" and jobs > 1:
         return _process_workers(jobs)
+    if jobs == 1 and _usable_cores() == 1:
+        return _own_thread()
     return _thread_workers(fit_batch, jobs)
 
 
@@ -52,8 +59,20 @@ def _keep_freed_memory() -> None:
 
 
 @contextmanager
+def _own_thread() -> Iterator[Workers]:
+    """Fit each batch at once. With one core, reading ahead would only push it out of the cache."""
+
+    def submit(recipe: Recipe, batch: Batch) -> Future[Result]:
+        future: Future[Result] = Future()
+        future.set_result(fit_batch(recipe, batch))
+        return future
+
+    with threadpool_limits(1):
+        yield Workers(submit, lambda: 1)
+
+
+@contextmanager
 def _thread_workers(work: Callable[[Recipe, Batch], Result], jobs: int) -> Iterator[Workers]:
-    _keep_freed_memory()
     pool = ThreadPoolExecutor(jobs, thread_name_prefix="trackfit")
     try:
         with threadpool_limits(1):

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trackfit._kernels.jit import inline, kernel, subroutine
+from trackfit._kernels.prefetching import prefetch_block
 from trackfit._kernels.simd import LANES, Lanes, Vector, any_lane, lanes, maximum, scratch, where
 from trackfit.common.types import Array
 
@@ -228,6 +229,7 @@ def _refine(
             for sweep in range(sweep_count(rules, run >= 0)):
                 _sweep(planes, hits, spare, rules.degrees, DAMPING[sweep], joint)
             if run >= 0:
+                prefetch_block(mixtures[planes[run]], start + LANES)
                 residual, variance = -joint.mean[run], joint.covariance[run, run]
                 store_prediction(hits, planes[run], residual, variance, out, start)
                 continue

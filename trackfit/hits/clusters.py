@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from trackfit._kernels.jit import inline, kernel
+from trackfit._kernels.prefetching import prefetch_block
 from trackfit._kernels.simd import LANES, Vector, aligned, lanes, padded, where
 from trackfit.common.errors import InputError
 from trackfit.common.types import Array
@@ -226,6 +227,7 @@ def _gather(
     for start in range(0, out.shape[3], LANES):
         for k in range(len(numbers)):
             here, block, is_flagged = planes[numbers[k]], lanes(out[k], start), lanes(flags, 0)
+            prefetch_block(out[k], start + LANES)
             # The flags say which stored strips are dead, and in the last row which lanes are empty.
             for j in range(stored + 1):
                 is_flagged[j] = 0

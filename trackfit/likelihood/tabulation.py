@@ -14,6 +14,7 @@ is a hit. Each formula has a kernel of its own, so that only the one in use is c
 from collections.abc import Callable
 
 from trackfit._kernels.jit import inline, kernel, subroutine
+from trackfit._kernels.prefetching import prefetch_block
 from trackfit._kernels.simd import (
     LANES,
     Lanes,
@@ -26,7 +27,6 @@ from trackfit._kernels.simd import (
     lookup,
     maximum,
     minimum,
-    prefetch,
     sqrt,
     transpose,
     where,
@@ -50,13 +50,6 @@ _NARROWEST_TABLE = 0.01  # pitches
 _IMPOSSIBLE = -1e30  # the lowest log-likelihood within the window
 _CHARGE_RANGE = 0.5, 8.0  # in medians: beyond it, a cluster's charge no longer changes its tail
 _TAIL_PER_PATH = 0.05  # the tail's variance grows by this times path²
-
-
-@subroutine
-def _prefetch_block(array: Array, start: int) -> None:
-    """Fetch a block of every row ahead of time. The processor cannot follow so many by itself."""
-    for first in range(start, array.size, array.shape[-1]):
-        prefetch(array, first)
 
 
 @subroutine
@@ -161,7 +154,7 @@ def _kernel_of(formula: Formula, *, of_cog: bool, closed_form: bool) -> Kernel:
                 prepare_forms(tables.branches, work)
 
             for column in clusters:
-                _prefetch_block(column, start + LANES)
+                prefetch_block(column, start + LANES)
 
             window = lookup(shares.windows, path_bin)
             _place_nodes(shares, path_bin, -window, window, len(work.coarse), work)
@@ -169,7 +162,7 @@ def _kernel_of(formula: Formula, *, of_cog: bool, closed_form: bool) -> Kernel:
             coarse_peak = _cut_to_window(work.coarse, hits, window)
             coarse_first, coarse_density = hits[FIRST_NODE], hits[DENSITY]
 
-            _prefetch_block(out, start)
+            prefetch_block(out, start)
             low, high = _range_above(work.coarse, hits, coarse_peak - depth)
             _place_nodes(
                 shares, path_bin, maximum(low, -window), minimum(high, window), LANES, work

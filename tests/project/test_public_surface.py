@@ -13,7 +13,10 @@ import trackfit
 from trackfit.cli import app
 
 SIGNATURES = {
-    "calibrate": "(events, output, *, detector=None, scattering=False, seed=0, progress=False)",
+    "calibrate": (
+        "(events, output, *, detector=None, scattering=False, momentum=None, seed=0,"
+        " progress=False)"
+    ),
     "compare": "(tracks, *, report=None, progress=False)",
     "demo": "(folder='trackfit-demo', *, progress=False)",
     "export": "(tracks, output, *, method=None, progress=False)",
@@ -45,7 +48,7 @@ FLAGS = {
         "--output -o --format --detector --pedestal --source --columns --planes "
         "--runs --chip --polarity --seed-cut --neighbour-cut --no-mask"
     ),
-    "calibrate": "--output -o --detector --scattering --seed",
+    "calibrate": "--output -o --detector --scattering --momentum --seed",
     "fit": ("--output -o --detector --method --minimizer --dut --jobs -j --scheduler --resume"),
     "compare": "--json --report",
     "export": "--output -o --method",

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from trackfit.common.notes import warn
 from trackfit.common.statistics import ONE_SIGMA, finite
 from trackfit.common.types import Array
 from trackfit.detector import Detector
@@ -33,17 +34,20 @@ def residual_widths(detector: Detector, batch: TrackBatch) -> Widths:
     return widths | pull_widths
 
 
-def disagreements(pulls: tuple[float, ...]) -> list[str]:
-    """A note on the plane with the widest pulls, if they are far too wide.
+def warn_of_wide_pulls(pulls: tuple[float, ...]) -> None:
+    """Warn of the plane with the widest pulls, if they are far too wide.
 
     Only that plane is named, since it widens the pulls of the others too.
     """
     plane = int(np.nan_to_num(pulls).argmax())
-    note = (
-        f"plane {plane} does not agree with the others (pulls {pulls[plane]:.0f} wide), which may "
-        "spoil their calibration; check its angle (180 if its strips run backwards), z and pitch."
-    )
-    return [note] if pulls[plane] > _DISAGREEING_PULL else []
+    if pulls[plane] > _DISAGREEING_PULL:
+        warn(
+            f"plane {plane} does not agree with the others (pulls {pulls[plane]:.0f} wide), which "
+            "may spoil their calibration; check its angle, z and pitch, and the direction in "
+            "which its strips count.",
+            [plane],
+            doubts_model=True,
+        )
 
 
 def track_scores(batch: TrackBatch, algorithm: str) -> Array:

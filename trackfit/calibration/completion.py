@@ -13,9 +13,11 @@ from trackfit.detector.algorithms import ETA_KNOTS
 from trackfit.detector.models import Defaults, Form, LeastSquares
 from trackfit.detector.response import Response
 from trackfit.estimators.batch import TrackBatch
+from trackfit.estimators.gaussian import GaussianFit
+from trackfit.finding.set_up import warn_of_unmeasured_field, warn_of_wrong_field
 from trackfit.finding.tracker import Tracker
 from trackfit.hits.clusters import AnyHits, Clusters, Screened
-from trackfit.hits.columns import Hits
+from trackfit.hits.columns import Hits, first_events
 from trackfit.hits.given import place_table
 from trackfit.hits.positions import eta_table
 from trackfit.likelihood.eta_fit import PseudoHits, response_from_eta
@@ -237,7 +239,21 @@ def complete_detector(
         _explain(name, detector.sensor[name].response or _GUESS, planes)
     if form != "signals" and not detector.defaults.ls:  # only a calibration moves a position
         detector = detector.replace(defaults=detector.defaults.replace(ls="given"))
-    return Tracker(with_defaults(detector, tracker.dut), tracker.dut).with_measured_settings(sample)
+    tracker = Tracker(with_defaults(detector, tracker.dut), tracker.dut)
+    detector = tracker.with_measured_settings(sample)
+    if detector.magnets:
+        _check_field(Tracker(detector, tracker.dut), first_events(sample, _RESIDUAL_HITS))
+    return detector
+
+
+def _check_field(tracker: Tracker, sample: Hits) -> None:
+    """Warn if the tracks of the sample contradict the stated field."""
+    warn_of_unmeasured_field(tracker.geometry)
+    screened, _, index, _ = tracker.find(sample)
+    index[:, list(tracker.dut)] = -1
+    if len(index):
+        position = np.append(screened.position, np.nan)[index]  # the index -1 marks a hole
+        warn_of_wrong_field(GaussianFit(tracker.geometry, position, tracker.sigma**2))
 
 
 def suited_to(detector: Detector, form: Form) -> Detector:

@@ -1,13 +1,19 @@
 """What a calibration found, and its summary."""
 
-from dataclasses import dataclass
+import textwrap
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from trackfit.common.tables import table_lines
-from trackfit.detector import Detector
+from trackfit.common.tables import COLUMNS, table_lines
+from trackfit.common.types import Array
+from trackfit.detector import Detector, Geometry
+
+from .geometry.common_shifts import CommonShift
+from .geometry.notes import describe_shift
 
 ByPlane = dict[str, tuple[float, ...]]
+# The unit in which each key is printed, and the factor from the detector file's unit to it.
 _UNITS = {
     "offset": ("µm", 1e3),
     "z_shift": ("mm", 1),
@@ -34,6 +40,10 @@ class Findings:
         corrections: Under "offset", "z_shift", "rotation", "tilt", "slant" and "scale", what was
             added to each plane's key, in the units of the detector file.
         correction_errors: Their errors; 0 for a key that was not fitted.
+        common_shifts: Under "q_over_p", "kink_x" and "kink_y", where the detector has them, how far
+            misaligned planes may shift that parameter for all tracks at once. Each has the RMS
+            `error` (None if nothing limits it), its `source`, and the shift `per_mm` of the
+            offsets' uncertainty.
     """
 
     detector: Detector
@@ -45,56 +55,71 @@ class Findings:
     notes: tuple[str, ...]
     corrections: ByPlane
     correction_errors: ByPlane
+    common_shifts: dict[str, CommonShift] = field(default_factory=dict, kw_only=True)
 
     def lines(self) -> list[str]:
+        """The summary, without the notes."""
         lines = [f"Calibrated on {self.tracks:,} tracks, and checked on {self.held_back:,} others."]
         if self.scores:
             scores = ", ".join(f"{name} {score:.3f}" for name, score in self.scores.items())
             lines.append(f"Score of each likelihood (higher is better): {scores}")
         defaults = self.detector.defaults.model_dump(exclude_none=True).items()
         lines.append("Bare " + ", ".join(f"{name} uses '{used}'" for name, used in defaults) + ".")
-        if corrections := self._corrections():
+        if corrections := self._correction_columns():
             lines += ["", "Corrections to the geometry", *self._table(corrections)]
-        kinks = self.detector.kinks
-        lines += [
-            "",
-            "68% widths about zero of the unbiased residuals (µm) and pulls, before -> after",
-        ]
-        lines += self._table(self._widths())
-        if kinks.tail_fraction:
+        for name, shift in self.common_shifts.items():
+            lines += textwrap.wrap(describe_shift(name, shift), COLUMNS)
+
+        kinks = Geometry(self.detector).scatterers.kink
+        heading = "68% widths about zero of the unbiased residuals (µm) and pulls, before -> after"
+        lines += ["", heading, *self._table(self._width_columns(kinks[: len(self.detector.plane)]))]
+        for layer, kink in zip(
+            self.detector.passive, kinks[len(self.detector.plane) :], strict=False
+        ):
+            if not layer.target:
+                lines.append(
+                    f"The passive layer at z = {layer.z:g} has a kink of {kink * 1e6:.0f} µrad."
+                )
+        shape = self.detector.kinks
+        if shape.tail_fraction:
             lines.append(
-                f"{kinks.tail_fraction:.1%} of the kinks are {kinks.tail_width:.1f} times wider."
+                f"{shape.tail_fraction:.1%} of the kinks are {shape.tail_width:.1f} times wider."
             )
-        if kinks.spread:
-            lines.append(f"The size of the kinks varies by {kinks.spread:.0%} from track to track.")
+        if shape.spread:
+            lines.append(f"The size of the kinks varies by {shape.spread:.0%} from track to track.")
         return lines
 
     def _table(self, columns: dict[str, list[str]]) -> list[str]:
+        """The lines of a table with one row for each plane."""
         planes = map(str, range(len(self.detector.plane)))
         return table_lines([["plane", *columns], *zip(planes, *columns.values(), strict=True)])
 
-    def _corrections(self) -> dict[str, list[str]]:
-        return {
-            f"{key}/{unit}": [
-                _with_error(value * factor, error * factor)
-                for value, error in zip(self.corrections[key], errors, strict=True)
-            ]
-            for key, (unit, factor) in _UNITS.items()
-            if any(errors := self.correction_errors[key]) or any(self.corrections[key])
-        }
+    def _correction_columns(self) -> dict[str, list[str]]:
+        """One column for each key that was fitted or changed."""
+        columns = {}
+        for key, (unit, factor) in _UNITS.items():
+            values, errors = self.corrections[key], self.correction_errors[key]
+            if any(values) or any(errors):
+                columns[f"{key}/{unit}"] = [
+                    _with_error(value * factor, error * factor)
+                    for value, error in zip(values, errors, strict=True)
+                ]
+        return columns
 
-    def _widths(self) -> dict[str, list[str]]:
-        columns = {"kink/µrad": [f"{plane.scattering * 1e6:.0f}" for plane in self.detector.plane]}
+    def _width_columns(self, kinks: Array) -> dict[str, list[str]]:
+        """Each plane's whole kink, from `material` and `scattering`, and then its widths."""
+        columns = {"kink/µrad": [f"{kink * 1e6:.0f}" for kink in kinks]}
         for name, after in self.after.items():
-            scale, digits = (1, 2) if "pull" in name else (1e3, 1)
+            factor, digits = (1, 2) if "pull" in name else (1e3, 1)
             columns[name] = [
-                " -> ".join("-" if np.isnan(x) else f"{x * scale:.{digits}f}" for x in pair)
+                " -> ".join("-" if np.isnan(x) else f"{x * factor:.{digits}f}" for x in pair)
                 for pair in zip(self.before[name], after, strict=True)
             ]
         return columns
 
 
 def _with_error(value: float, error: float) -> str:
+    """The value ± its error, rounded so that the error has one or two digits."""
     if not error:
         return f"{value:.3g}" if value else "fixed"
     digits = max(0, -int(np.floor(np.log10(error / 3))))

@@ -30,6 +30,14 @@ class Sample:
         events = np.unique(hits.event)
         self._held_events = rng.choice(events, int(share * len(events)), replace=False)
         self.training = self.held_back = np.empty((0, 0), np.int64)  # (tracks, planes) of hits
+        self.left_out: list[int] = []
+
+    def leave_out(self, planes: list[int]) -> None:
+        """Drop all hits of these planes. Tracks must be found anew afterwards."""
+        if planes:
+            self.left_out += planes
+            self.hits = self.hits.take(~np.isin(self.hits.plane, planes))
+            self._screened = self._tracker.readout.screen(self.hits)
 
     def find_tracks(self, detector: Detector) -> None:
         tracker = Tracker(

@@ -20,8 +20,17 @@ def run(
         ),
     ] = None,
     scattering: Annotated[
-        bool, typer.Option("--scattering", help="Also fit the planes' scattering, with its tails.")
+        bool,
+        typer.Option("--scattering", help="Also fit the scattering in planes and passive layers."),
     ] = False,
+    momentum: Annotated[
+        float | None,
+        typer.Option(
+            metavar="P",
+            help="The particles' mean q/p is 1/P, in GeV/c; write --momentum=-40 for negative "
+            "ones. It fixes the shift of every q/p that misalignment can cause.",
+        ),
+    ] = None,
     seed: Annotated[int, typer.Option(help="For the sampling and the learning.")] = 0,
     event_range: Annotated[
         str | None,
@@ -40,6 +49,7 @@ def run(
         output,
         detector=detector,
         scattering=scattering,
+        momentum=momentum,
         seed=seed,
         progress=True,
         event_range=event_range,

@@ -9,6 +9,7 @@ from trackfit.common.types import Array
 from trackfit.detector import Geometry
 from trackfit.trajectory import Crossing, cross
 
+from .kink_momentum import q_over_p_for_kinks
 from .least_squares import least_squares
 from .linearisation import linearise
 from .model import TrackModel
@@ -39,6 +40,7 @@ class GaussianFit:
         present: (tracks, planes): where there is a hit.
         determined, ndof, chi2, parameters, covariance: Of each track. Only the first two mean
             anything for a track that is not determined.
+        status: Of each track: 0, or why it cannot be followed through the field.
         prediction, prediction_variance: (tracks, planes): u from the other hits, or NaN.
         weighted_residuals: (tracks, planes): W·u, which is each unbiased residual over its
             variance. It is 0 for a hole.
@@ -66,10 +68,11 @@ class GaussianFit:
             model, self._used, measured, self._variance, self._variance, determined
         )
         reference.kink_variance[:] *= kink_scale**2
-        known = known.without(reference.status[tracks] != 0)
+        self.status = reference.status[tracks]
+        known = known.without(self.status != 0)
         self.determined, self.ndof = known.determined, known.ndof.astype(int)
 
-        fit = self._solve(measured - reference.position)
+        self._solution = fit = self._solve(measured - reference.position)
         self.chi2, self.weighted_residuals = fit.chi2[0, tracks], self._weighted_residuals(fit)
         correction = model.readout @ fit.state[: model.count]
         self.parameters = (reference.parameters + correction).T[tracks]
@@ -102,6 +105,27 @@ class GaussianFit:
         one_mm = np.diag(1 / self.geometry.pitch)
         columns = [self._weighted_residuals(self._solve(shift[:, None])) for shift in one_mm]
         return np.stack(columns, axis=1)
+
+    def kink_shifts(self, other: Geometry | None = None) -> Array:
+        """(tracks, planes, kinks, directions): how far a kink of one RMS moves each hit, in mm.
+
+        The kinks are the groups of layers in `KinkLayout`. Each track has its own RMS, for its path
+        and its momentum. `other` is the same detector with other material, whose kinks are wanted.
+        """
+        reference, tracks = self._reference, slice(self._count)
+        model = _model_of(other) if other else self._model
+        path = model.propagator.follow(
+            reference.parameters,
+            model.basis,
+            q_over_p=q_over_p_for_kinks(self._model, reference.parameters, self._solution),
+            has_hit=self._used,
+        )
+        planes, layout = len(self.geometry.z), model.propagator.kinks
+        rows = path.rows[:planes, : model.count, tracks].transpose(2, 0, 1)
+        kicks = path.kicks[:, : model.count, tracks] * np.sqrt(path.kink_variance[:, None, tracks])
+        shifts = rows @ kicks.T * (model.behind * self.geometry.pitch[:, None])
+        shifts[~self.determined] = 0
+        return shifts.reshape(self._count, planes, len(layout.z), len(layout.directions))
 
     @cached_property
     def crossing(self) -> Crossing:

@@ -8,10 +8,11 @@ import numpy as np
 
 from trackfit._version import __version__
 from trackfit.calibration.findings import Findings
+from trackfit.calibration.geometry.common_shifts import check_momentum
 from trackfit.calibration.procedure import STEPS, NoTracksError, calibrate_hits
 from trackfit.common.console import progress_bar
 from trackfit.common.errors import InputError
-from trackfit.common.notes import collect_notes, warn, without_repeats
+from trackfit.common.notes import collect_notes, without_repeats
 from trackfit.common.types import PathLike
 from trackfit.detector import DetectorLike, detector_text
 from trackfit.io.events import choose_detector
@@ -23,7 +24,7 @@ from trackfit.io.sample import sample_hits
 
 from .inputs import expand_inputs, warn_of_repeats
 
-MAX_HITS = 400_000
+MAX_HITS = 400_000  # larger inputs are sampled; more hits improve no model noticeably
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Calibration(Findings):
         return self.summary()
 
     def summary(self, with_notes: bool = True) -> str:
+        """The tables, and the notes or else a reminder of them."""
         notes = [f"Note: {note}" for note in self.notes]
         if notes and not with_notes:
             notes = ["Mind the warnings above."]
@@ -48,6 +50,7 @@ def calibrate(
     *,
     detector: DetectorLike | None = None,
     scattering: bool = False,
+    momentum: float | None = None,
     seed: int = 0,
     progress: bool = False,
     event_range: EventRangeLike = None,
@@ -60,13 +63,16 @@ def calibrate(
         events: An events file or a glob pattern, or several. Large inputs are sampled.
         output: The calibrated detector file, which is complete in itself.
         detector: A detector, a detector file or a preset. By default, the one in the events.
-        scattering: Also fit the planes' scattering, and the shape of the kinks.
+        scattering: Also fit the scattering in planes and passive layers, and the kinks' shape.
+        momentum: The particles' mean q/p is 1/momentum, in GeV/c with the sign of their charge.
+            It fixes the shift of every q/p that misaligned planes can cause without a trace.
         seed: For the sample, the tracks held back, and the learning.
         progress: Show a progress bar on a terminal.
         event_range: Only these event numbers, as "FIRST:END", a pair or a range, without END.
 
     Raises:
-        InputError: An input cannot be read, or holds no track.
+        InputError: An input cannot be read or holds no track, or `momentum` is given for a
+            detector that does not measure q/p.
 
     Examples:
         >>> import trackfit
@@ -84,17 +90,18 @@ def calibrate(
         keep_data(target)
         # The notes of an earlier calibration are out of date: this one tests everything again.
         given = choose_detector(paths, detector).with_notes([])
+        if momentum is not None:
+            check_momentum(given, momentum)
         hits = sample_hits(paths, given, MAX_HITS, seed=seed, event_range=event_range)
         inherited = notes_of_events(paths, name_sources=True)
         rng = np.random.default_rng(seed)
         try:
             with progress_bar("Calibrating", STEPS, progress) as advance:
-                found = calibrate_hits(hits, given, scattering, rng, advance)
+                found = calibrate_hits(
+                    hits, given, rng, scattering=scattering, momentum=momentum, advance=advance
+                )
         except NoTracksError as error:
             raise InputError(f"{', '.join(paths)}: {error}") from None
-        for text in found.notes:
-            if not any(note.text == text for note in notes):
-                warn(text)
     found = replace(
         found,
         detector=found.detector.with_notes(without_repeats([*inherited, *notes])),

@@ -194,7 +194,7 @@ def roughly(nominal, tracks, rng, particles=1, pixels=False):
     cluster = source * planes + plane // 2 if pixels else None
     return align_roughly(
         nominal, event, plane.astype(np.int32), u[np.isfinite(u)], event >= 0, cluster
-    )
+    )[0]
 
 
 @pytest.mark.parametrize(("z", "count"), [(LINE, 0), (LINE, 3), ([0, 100], 100), ([0], 100)])

@@ -6,14 +6,12 @@ from misplaced import XY, X, changed, read, spoiled
 
 from trackfit.calibration.geometry import notes, trends
 from trackfit.calibration.geometry.precise import align
-from trackfit.common.notes import collect_notes
 from trackfit.detector import Geometry
 
 
 def notes_after_alignment(nominal, tracks):
-    with collect_notes("calibrate") as found:
-        list(notes.trends(align(nominal, tracks, nominal), nominal, tracks))
-    return found
+    found = notes.residual_trends(Geometry(align(nominal, tracks, nominal)), tracks)
+    return [notes.of_trend(trend, nominal) for trend in found]
 
 
 def test_a_magnet_that_is_shorter_than_stated_is_named_as_the_field():
@@ -41,7 +39,7 @@ def test_a_true_spectrometer_has_no_trend(seed):
     model = [X, XY][seed % 2].replace(field=[0.01, 0.1, 1.0][seed % 3])
     true = changed(model, scattering=rng.uniform(0, 1e-4))
     tracks = read(true, [300, 3000][seed % 4 // 2], rng, divergence=[0, 1e-4, 4e-3][seed // 7])
-    assert not list(notes.trends(true, true, spoiled(tracks, rng)))
+    assert not notes.residual_trends(Geometry(true), spoiled(tracks, rng))
 
 
 @pytest.mark.parametrize("block", [500, 8192])

@@ -22,6 +22,7 @@ from .placement import KEYS, OFFSET, ROTATION, SCALE, SLANT, TILT, Z_SHIFT
 SURVEY_KEYS = tuple(key.removesuffix("_shift") for key in KEYS)
 _TRIAL_WIDTHS = 2.0 ** -np.arange(14)  # as shares of the widest prior: 10 mm down to 1 µm
 _TYPING_MISTAKE = 8.0  # one plane's key may be this many times further off than the widest prior
+_MISPLACED_LANDMARK = 32.0  # the same for the z of a magnet or a target: 320 mm
 # What a kind of correction must gain in 2·log(likelihood) to be made at all: about 3σ.
 _REQUIRED_GAIN = 10.0
 # Where two kinds explain the tracks equally well, the later one gets the correction.
@@ -83,11 +84,14 @@ def _parts_of_prior(geometry: Geometry, prior: Prior, moved: Array) -> tuple[Arr
     """The root of the stated part of the prior, and the widest root of each part of unknown size.
 
     `moved` holds the corrections so far. For each kind of correction, the station that has moved
-    most gets a part of its own, which stands for a typing mistake.
+    most gets a part of its own, which stands for a typing mistake. A magnet or a target is a
+    landmark in z. If it is misplaced, one common shift of all planes makes up for it. Without that
+    part, an arm would be stretched instead, which changes every momentum or kink.
     """
     motions, first = _rigid_motions(geometry)
     together, apart = motions.reshape(prior.width.size, -1), np.eye(prior.width.size)
     in_station = np.bincount(first)[first] > 1
+    has_landmark = bool(geometry.detector.magnet or geometry.detector.target)
 
     def root(modes: Array, chosen: Array) -> Array:
         columns = (prior.width * chosen).reshape(-1, 1) * modes
@@ -102,8 +106,10 @@ def _parts_of_prior(geometry: Geometry, prior: Prior, moved: Array) -> tuple[Arr
             if OFFSET not in kind and ROTATION not in kind and moved[:, keys].any():
                 furthest = first == first[abs(moved[:, keys]).max(1).argmax()]
                 yield _TYPING_MISTAKE * root(together, keys & ~prior.stated & furthest[:, None])
+            if Z_SHIFT in kind and has_landmark and not prior.stated[:, Z_SHIFT].any():
+                yield _MISPLACED_LANDMARK * (prior.width * keys).reshape(-1, 1)
 
-    return root(together, prior.stated), [part for part in unknown_parts() if part.size]
+    return root(together, prior.stated), [part for part in unknown_parts() if part.any()]
 
 
 def _fit_widths(

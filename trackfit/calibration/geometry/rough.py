@@ -11,6 +11,7 @@ from trackfit.finding.finder import find_tracks
 from trackfit.finding.settings import measure_beam
 
 from .correlation import correlated_offsets
+from .disagreement import disagreeing_planes
 from .placement import OFFSET, placed, placement
 from .precise import align
 from .readings import MIN_HITS, Readings, chi2_ratio
@@ -99,22 +100,28 @@ def align_roughly(
     position: Array,
     usable: Array,
     cluster: Array | None = None,
-) -> Detector:
+) -> tuple[Detector, list[int]]:
     """Align well enough for track finding, from hits in event order with this detector's u.
 
     Up to three starts are tried, with ever wider tolerances, and the one that puts most hits on
     good tracks wins. If no tracks turn up, the detector comes back as it is.
+
+    Also returns the planes that do not agree with the others. They take no part, and do not move.
     """
     rows = np.flatnonzero(usable & np.isfinite(position))
     if not len(rows):
-        return detector
+        return detector, []
     geometry = Geometry(detector)
-    event = np.unique(event[rows], return_inverse=True)[1]
-    plane, u, values = plane[rows], position[rows], placement(detector)
-    values[:, OFFSET] += correlated_offsets(geometry, event, plane, u)
+    number, own_plane, u = (
+        np.unique(event[rows], return_inverse=True)[1],
+        plane[rows],
+        position[rows],
+    )
+    values = placement(detector)
+    values[:, OFFSET] += correlated_offsets(geometry, number, own_plane, u)
     correlated = placed(detector, values)
-    as_read = (u - geometry.offset[plane]) / geometry.scale[plane]
-    hits = _Hits(event, plane, as_read, None if cluster is None else cluster[rows])
+    as_read = (u - geometry.offset[own_plane]) / geometry.scale[own_plane]
+    hits = _Hits(number, own_plane, as_read, None if cluster is None else cluster[rows])
     hits = _simplest_events(hits, len(values))
 
     beam_size = np.subtract(*np.percentile(hits.position, [84, 16])) / 2
@@ -127,5 +134,17 @@ def align_roughly(
         if on_tracks.sum() > most_hits:
             best, most_hits = aligned, on_tracks.sum()
         if _all_planes_on_tracks(on_tracks, hits):
-            break
-    return best
+            return best, []
+
+    # A plane that does not belong may have dragged the others, so it is sought without them moved.
+    binary_variance, shifted = geometry.pitch**2 / 12, Geometry(correlated)
+    tracks = _find(correlated, _LENIENT_SEARCH, hits, binary_variance + narrow**2)
+    tracks = Readings.from_u(shifted, tracks.u(shifted), binary_variance)
+    left_out = disagreeing_planes(shifted, tracks, hits.event, hits.plane, hits.position)
+    if not left_out:
+        return best, []
+    usable = usable & ~np.isin(plane, left_out)
+    aligned, more = align_roughly(detector, event, plane, position, usable, cluster)
+    values = placement(aligned)
+    values[left_out] = placement(detector)[left_out]
+    return placed(aligned, values), sorted([*left_out, *more])

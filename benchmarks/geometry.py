@@ -6,6 +6,7 @@
 import argparse
 import logging
 import time
+from itertools import cycle
 from pathlib import Path
 
 import h5py
@@ -16,6 +17,7 @@ from telescopes import slope_errors
 
 import trackfit
 from trackfit.analysis.comparison.under_test import MATCH_WINDOW
+from trackfit.common.notes import parse_notes
 from trackfit.common.statistics import rms, width
 from trackfit.detector import Geometry
 from trackfit.trajectory import cross
@@ -23,6 +25,7 @@ from trackfit.trajectory import cross
 # The residual widths of generalised least squares in µm, x and y of each station in turn.
 FOOT = 44.8, 44.2, 23.6, 23.7, 23.6, 25.8, 24.2, 28.6, 25.5, 29.6, 48.1, 51.8
 MIMOSA = 13.6, 13.0, 6.7, 6.4, 6.7, 6.5, 6.7, 6.4, 6.9, 6.6, 15.6, 13.9
+FALSE_NOTE_HITS = 4800  # in each true run: just enough for every stage of a calibration
 
 
 def calibrated(events, folder, show=False, **options):
@@ -52,15 +55,42 @@ def freedom(folder, data):
     print("Slope errors, free over fixed:", " / ".join(ratios), flush=True)
 
 
-def false_notes(folder, data):
+def count_false_notes(kind, detectors, folder):
+    """Calibrate and fit twenty runs whose detector files are true, and count those with a note."""
     noted = moved = 0
-    for seed, preset in enumerate(5 * ("floating", "plain", "xy", "magnet")):
-        found = calibrated(trackfit.simulate(preset, 600, folder / "events.h5", seed=seed), folder)
-        noted += bool(found.notes)
+    for seed, detector in zip(range(20), cycle(detectors)):
+        tracks = FALSE_NOTE_HITS // len(detector.plane)
+        events = trackfit.simulate(detector, tracks, folder / "events.h5", seed=seed)
+        found = calibrated(events, folder)
+        with h5py.File(fitted(events, found.detector, folder)) as file:
+            notes = parse_notes(file.attrs.get("notes", "[]"))
+        noted += bool(notes)
         moved += np.any([*found.corrections.values()])
-        for note in found.notes:
-            print(preset, seed, note)
-    print(f"Of 20 ideal telescopes, {noted} get a note and {moved} a correction.", flush=True)
+        for note in notes:
+            print(detector.name, seed, note.text)
+    print(f"Of 20 true {kind}, {noted} get a note and {moved} a correction.", flush=True)
+
+
+def true_telescopes(folder, data):
+    presets = "floating", "plain", "xy", "electron-beam", "target"
+    count_false_notes("telescopes", map(trackfit.load_detector, presets), folder)
+
+
+def true_spectrometers(folder, data):
+    """A uniform field and two arms, with one momentum and with a wide spectrum, and a solenoid."""
+    uniform, arms, xy = map(trackfit.load_detector, ("magnet", "spectrometer", "xy"))
+    one_momentum = arms.beam.replace(momentum_spread=0.0, positive_fraction=0.0)
+    wide_spectrum = uniform.beam.replace(momentum=3.0, momentum_spread=0.8)
+    silicon = [plane.replace(material=0.0032) for plane in uniform.plane]
+    solenoid = {"z": (-100.0, 1000.0), "field": (0.0, 0.0, 2.0)}
+    detectors = [
+        uniform,
+        arms,
+        arms.replace(beam=one_momentum),
+        uniform.replace(beam=wide_spectrum, plane=silicon),
+        xy.replace(magnet=[solenoid], beam=xy.beam.replace(momentum=2.0, divergence=0.03)),
+    ]
+    count_false_notes("spectrometers", detectors, folder)
 
 
 def under_test(folder, data):
@@ -114,7 +144,10 @@ def mimosa(folder, data):
 
 
 if __name__ == "__main__":
-    simulated, outside = (freedom, false_notes, under_test, speed), (foot, mimosa)
+    simulated, outside = (
+        (freedom, true_telescopes, true_spectrometers, under_test, speed),
+        (foot, mimosa),
+    )
     parts = {part.__name__: part for part in simulated + outside}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")

@@ -5,6 +5,8 @@ An alignment would move all other planes to make such hits fit. So suspects are 
 plane has moved far, and each is then tested against the tracks of the remaining planes.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from trackfit.common.statistics import width
@@ -80,30 +82,39 @@ def _follows(hits: Array, prediction: Array) -> bool:
     return width(hits / width(hits) - prediction / width(prediction)) < _UNRELATED
 
 
+class Disagreement(NamedTuple):
+    """The numbers of the planes that do not agree with the others."""
+
+    certain: list[int]  # their hits on tracks do not follow the tracks
+    # Their hits seem to need another angle, and few are on tracks. In crowded events, that is all
+    # that shows; but it may also be cured by a better alignment.
+    likely: list[int]
+
+
 def disagreeing_planes(
     geometry: Geometry, tracks: Readings, event: Array, plane: Array, u: Array
-) -> list[int]:
-    """The planes to leave out, given a sample's hits and the tracks that were found among them."""
+) -> Disagreement:
+    """Judge the planes by a sample's hits, and by the tracks that were found among them."""
     planes = len(geometry.z)
     misoriented = np.isin(np.arange(planes), list(wrong_angles(geometry, event, plane, u)))
     if len(tracks.position) < _FEWEST_HITS:
-        return np.flatnonzero(misoriented).tolist()
+        return Disagreement([], np.flatnonzero(misoriented).tolist())
     used = ~misoriented & ~_uncorrelated(geometry, event, plane, u)
     used = _without_worst_planes(geometry, tracks, used)
+    found = Disagreement([], [])
+    if used.all():
+        return found
 
     prediction, pulls = _predictions(geometry, tracks, used)
     pull_widths, table = _widths(pulls), tracks.u(geometry)
     usual_width = pull_widths[used].max(initial=1.0)
-    left_out = []
     for suspect in np.flatnonzero(~used).tolist():
         is_tested = pull_widths[suspect] > 0
         fails = is_tested and not _follows(table[:, suspect], prediction[:, suspect])
-        if misoriented[suspect]:
-            # In crowded events, the few hits that the search gave to tracks agree by chance.
-            possible = min(np.count_nonzero(plane == suspect), len(table))
-            is_bad = fails or tracks.present[:, suspect].sum() < _ON_TRACKS * possible
-        else:
-            is_bad = fails and pull_widths[suspect] > _CONTRAST * usual_width
-        if is_bad:
-            left_out.append(suspect)
-    return left_out
+        possible_hits = min(np.count_nonzero(plane == suspect), len(table))
+        is_rare = tracks.present[:, suspect].sum() < _ON_TRACKS * possible_hits
+        if fails and pull_widths[suspect] > _CONTRAST * usual_width:
+            found.certain.append(suspect)
+        elif misoriented[suspect] and (fails or is_rare):
+            found.likely.append(suspect)
+    return found

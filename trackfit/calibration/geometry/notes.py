@@ -151,10 +151,9 @@ def misplaced_magnet_or_target(found: Detector, surveyed: Detector) -> Iterator[
         things.append("the magnet")
     if things and abs(common) > max(_LEAST_Z_SHIFT, 2 * width(shifts)):
         yield _note(
-            f"all planes have moved by about {_rounded(common)} mm in z. More likely, the z of "
-            f"{' or of '.join(things)} is wrong, and needs {_rounded(-common)} mm added"
-            f"{'; or its field is not of the stated shape' if found.magnet else ''}. Correct that, "
-            "and calibrate again.",
+            f"all planes have moved by about {_rounded(abs(common))} mm in z. More likely, "
+            f"{' or '.join(things)} lies that far {'before' if common > 0 else 'behind'} its "
+            "stated z. Correct that, and calibrate again.",
             doubts_model=True,
         )
 

@@ -210,9 +210,9 @@ def review_geometry(
         return _undone(detector, given, [*found, *bends], "the bends")
 
     errors = placement_errors(detector, tracks, surveyed)
+    misplaced = list(notes.misplaced_magnet_or_target(detector, surveyed))
     faults = [
-        *notes.misplaced_magnet_or_target(detector, surveyed),
-        *notes.surprising_corrections(detector, surveyed),
+        *(misplaced or notes.surprising_corrections(detector, surveyed)),
         *(notes.of_trend(trend, surveyed) for trend in trends),
         *notes.parabola_of_offsets(detector, surveyed, tracks, errors[:, OFFSET]),
         *notes.rotated_planes(detector, surveyed, tracks),

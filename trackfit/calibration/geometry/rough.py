@@ -11,7 +11,7 @@ from trackfit.finding.finder import find_tracks
 from trackfit.finding.settings import measure_beam
 
 from .correlation import correlated_offsets
-from .disagreement import disagreeing_planes
+from .disagreement import Disagreement, disagreeing_planes
 from .placement import OFFSET, placed, placement
 from .precise import align
 from .readings import MIN_HITS, Readings, chi2_ratio
@@ -93,6 +93,35 @@ def _all_planes_on_tracks(on_tracks: Array, hits: _Hits) -> bool:
     return bool(np.all(on_tracks.sum(axis=0) >= _USUAL_EFFICIENCY * events))
 
 
+def _narrow_tolerance(geometry: Geometry, hits: _Hits) -> float:
+    """What is left once the offsets are right, in mm: a pitch, and the effect of rotations."""
+    beam_size = np.subtract(*np.percentile(hits.position, [84, 16])) / 2
+    from_rotation = _ROTATION_ERROR * beam_size if geometry.measures_both else 0.0
+    return float(np.hypot(geometry.pitch.min(), from_rotation))
+
+
+def _best_of_three_starts(
+    surveyed: Detector, correlated: Detector, hits: _Hits, narrow: float
+) -> tuple[Detector, bool]:
+    """The alignment that puts most hits on good tracks, and whether it does so for every plane."""
+    wide = np.hypot(_OFFSET_ERROR, narrow)
+    best, most_hits = surveyed, 0
+    for start, tolerance in ((correlated, narrow), (surveyed, wide), (correlated, 3 * wide)):
+        aligned, on_tracks = _find_and_align(surveyed, start, hits, tolerance)
+        if on_tracks.sum() > most_hits:
+            best, most_hits = aligned, on_tracks.sum()
+        if _all_planes_on_tracks(on_tracks, hits):
+            return best, True
+    return best, False
+
+
+def _disagreement(geometry: Geometry, hits: _Hits, tolerance: float) -> Disagreement:
+    binary_variance = geometry.pitch**2 / 12
+    tracks = _find(geometry.detector, _LENIENT_SEARCH, hits, binary_variance + tolerance**2)
+    tracks = Readings.from_u(geometry, tracks.u(geometry), binary_variance)
+    return disagreeing_planes(geometry, tracks, hits.event, hits.plane, hits.position)
+
+
 def align_roughly(
     detector: Detector,
     event: Array,
@@ -103,46 +132,28 @@ def align_roughly(
 ) -> tuple[Detector, list[int]]:
     """Align well enough for track finding, from hits in event order with this detector's u.
 
-    Up to three starts are tried, with ever wider tolerances, and the one that puts most hits on
-    good tracks wins. If no tracks turn up, the detector comes back as it is.
-
-    Also returns the planes that do not agree with the others. They take no part, and do not move.
+    If no tracks turn up, the detector comes back as it is. Also returns the planes that do not
+    agree with the others. They take no part, and do not move.
     """
     rows = np.flatnonzero(usable & np.isfinite(position))
     if not len(rows):
         return detector, []
-    geometry = Geometry(detector)
-    number, own_plane, u = (
-        np.unique(event[rows], return_inverse=True)[1],
-        plane[rows],
-        position[rows],
-    )
-    values = placement(detector)
-    values[:, OFFSET] += correlated_offsets(geometry, number, own_plane, u)
+    geometry, values = Geometry(detector), placement(detector)
+    number = np.unique(event[rows], return_inverse=True)[1]
+    values[:, OFFSET] += correlated_offsets(geometry, number, plane[rows], position[rows])
     correlated = placed(detector, values)
-    as_read = (u - geometry.offset[own_plane]) / geometry.scale[own_plane]
-    hits = _Hits(number, own_plane, as_read, None if cluster is None else cluster[rows])
+    as_read = (position[rows] - geometry.offset[plane[rows]]) / geometry.scale[plane[rows]]
+    hits = _Hits(number, plane[rows], as_read, None if cluster is None else cluster[rows])
     hits = _simplest_events(hits, len(values))
 
-    beam_size = np.subtract(*np.percentile(hits.position, [84, 16])) / 2
-    from_rotation = _ROTATION_ERROR * beam_size if geometry.measures_both else 0.0
-    narrow = np.hypot(geometry.pitch.min(), from_rotation)
-    wide = np.hypot(_OFFSET_ERROR, narrow)
-    best, most_hits = detector, 0
-    for start, tolerance in ((correlated, narrow), (detector, wide), (correlated, 3 * wide)):
-        aligned, on_tracks = _find_and_align(detector, start, hits, tolerance)
-        if on_tracks.sum() > most_hits:
-            best, most_hits = aligned, on_tracks.sum()
-        if _all_planes_on_tracks(on_tracks, hits):
-            return best, []
-
-    # A plane that does not belong may have dragged the others, so it is sought without them moved.
-    binary_variance, shifted = geometry.pitch**2 / 12, Geometry(correlated)
-    tracks = _find(correlated, _LENIENT_SEARCH, hits, binary_variance + narrow**2)
-    tracks = Readings.from_u(shifted, tracks.u(shifted), binary_variance)
-    left_out = disagreeing_planes(shifted, tracks, hits.event, hits.plane, hits.position)
+    tolerance = _narrow_tolerance(geometry, hits)
+    left_out, likely = _disagreement(Geometry(correlated), hits, tolerance)
     if not left_out:
-        return best, []
+        aligned, is_complete = _best_of_three_starts(detector, correlated, hits, tolerance)
+        if is_complete or not likely:
+            return aligned, []
+        left_out = likely
+
     usable = usable & ~np.isin(plane, left_out)
     aligned, more = align_roughly(detector, event, plane, position, usable, cluster)
     values = placement(aligned)

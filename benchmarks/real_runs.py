@@ -1,7 +1,7 @@
 """What `compare` finds without truth: the tracks' errors, efficiencies and changes in a run.
 
 Usage: real_runs.py [errors] [runs] [--data FOLDER]. The folder adds the outside files
-`simulated/plain.h5` and `cases/runs/*.h5`.
+`simulated/plain.h5`, `simulated/allpix/` and `cases/runs/*.h5`.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from unittest import mock
 
 import h5py
 import numpy as np
+from allpix import MEASURED, write_halves
 
 import trackfit
 from trackfit.detector import Geometry, parse_detector, preset_names
@@ -98,6 +99,11 @@ def errors(folder, data):
         print_errors("plain.h5", fitted(events, folder))
         calibrated = trackfit.calibrate(events, folder / "plain.toml").output
         print_errors("  calibrated", fitted(events, folder, detector=calibrated))
+        for name in MEASURED:
+            first, second = folder / "first.h5", folder / "second.h5"
+            write_halves(data / "simulated/allpix" / name, first, second)
+            calibrated = trackfit.calibrate(first, folder / "allpix.toml").output
+            print_errors(name, fitted(second, folder, detector=calibrated), pointing=False)
     for name, detector in detectors().items():
         impacts = simulated(detector, folder / "events.h5")
         print_errors(name, fitted(folder / "events.h5", folder), impacts)

@@ -87,11 +87,17 @@ def simulated_run() -> Run:
 
 
 def typical_hit(run: Run, place: float) -> int:
-    """Of the hits at `place` pitches from their highest strip, return that of the median width."""
+    """Return a typical one of the hits at `place` pitches from the centre of their highest strip.
+
+    It is typical in its likelihood's width, in its charge, and in the noise on its outer strips.
+    """
     is_there = abs((run.impact - run.seed_centre) / run.pitch - place) < NEAR
     candidates = np.flatnonzero(is_there)
-    by_width = candidates[np.argsort([run.likelihood_width(hit) for hit in candidates])]
-    return int(by_width[len(by_width) // 2])
+    figures = []
+    for hit in candidates:
+        signals = run.signals(hit, np.arange(-2, 3))
+        figures.append([run.likelihood_width(hit), signals.sum(), np.hypot(*signals[[0, -1]])])
+    return int(candidates[most_typical_first(np.array(figures))[0]])
 
 
 def most_typical_first(figures: np.ndarray) -> np.ndarray:

@@ -89,14 +89,17 @@ def simulated_run() -> Run:
 def typical_hit(run: Run, place: float) -> int:
     """Return a typical one of the hits at `place` pitches from the centre of their highest strip.
 
-    It is typical in its likelihood's width, in its charge, and in the noise on its outer strips.
+    It is typical in its likelihood's width, in its charge, and in the signals of the strips that
+    the particle missed.
     """
     is_there = abs((run.impact - run.seed_centre) / run.pitch - place) < NEAR
     candidates = np.flatnonzero(is_there)
     figures = []
     for hit in candidates:
         signals = run.signals(hit, np.arange(-2, 3))
-        figures.append([run.likelihood_width(hit), signals.sum(), np.hypot(*signals[[0, -1]])])
+        # Whole ADC counts may all be zero, and the figures must be positive.
+        on_other_strips = max(np.linalg.norm(signals[[0, 1, 4]]), 1)
+        figures.append([run.likelihood_width(hit), signals.sum(), on_other_strips])
     return int(candidates[most_typical_first(np.array(figures))[0]])
 
 

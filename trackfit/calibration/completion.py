@@ -20,7 +20,7 @@ from trackfit.hits.clusters import AnyHits, Clusters, Screened
 from trackfit.hits.columns import Hits, first_events
 from trackfit.hits.given import place_table
 from trackfit.hits.positions import eta_table
-from trackfit.likelihood.eta_fit import PseudoHits, response_from_eta
+from trackfit.likelihood.eta_fit import response_from_eta
 from trackfit.likelihood.methods import (
     POSITIONS_OF,
     AlgorithmLike,
@@ -29,6 +29,7 @@ from trackfit.likelihood.methods import (
     has_learnt,
     resolution_key,
 )
+from trackfit.likelihood.pseudo_hits import PseudoHits
 
 from .resolution import position_variance
 from .robust import with_robust

@@ -29,7 +29,7 @@ from .rounding import rounded_all
 from .sensors.impacts import draw_impacts
 from .variance_components import Score, fit_components, log_normal_prior, residual_score
 
-_ROUNDS = 5  # of fitting the tracks; more change the tracks' widths by under 0.5%
+_ROUNDS = 5  # of fitting the tracks; each also takes one step in the errors
 _ROUNDS_WITH_CHOICE = (0, 2)  # in the other rounds, the errors follow the algorithms chosen
 _STEPS = 3  # of the single algorithms' errors, which need no new fit of the tracks
 _SIGNIFICANCE = 2.0  # statistical errors, by which one choice must beat another to replace it

@@ -22,7 +22,7 @@ import numpy as np
 
 from trackfit.common.types import Array
 
-_MOST_STEPS = 25  # a fit usually ends within six
+_MOST_STEPS = 25  # a limit for a fit that does not converge
 _LARGEST_FALL = 0.9  # of an amount that must stay positive, in one step
 _RIDGE = 1e-9  # on the scaled information, so that two amounts which act alike can still be solved
 

@@ -13,7 +13,9 @@ from .section import Section
 
 COMPONENTS = 5  # Gaussians in every hit likelihood
 OUTPUTS = 3 * COMPONENTS + 1  # one spare, as the kernel computes four at a time
-_POSITION_INPUTS = 19
+_POSITION_INPUTS = 19  # see `likelihood/inputs.py`
+LEAST_REACH, MOST_REACH = 2, 15  # strips that a network reads on each side of the seed
+_PositionColumn = Literal["error", "size", "charge"]
 
 
 class Network(Section):
@@ -21,10 +23,8 @@ class Network(Section):
 
     version: Literal[1]  # of the inputs, activation and outputs; a change needs a new one
     form: Literal["signals", "positions"] = "signals"  # of the hits that it reads
-    columns: tuple[
-        Literal["error", "size", "charge"], ...
-    ] = ()  # those of a position that it reads
-    reach: int = Field(default=2, ge=2, le=15)  # strips read on each side of the seed
+    columns: tuple[_PositionColumn, ...] = ()  # those of a position that it reads
+    reach: int = Field(default=LEAST_REACH, ge=LEAST_REACH, le=MOST_REACH)
     charge: float = Field(gt=0)  # typical values, which scale the inputs
     noise: float = Field(gt=0)  # for positions, the stated error in pitches
     width: float = Field(gt=0)  # typical error, in pitches, which scales the outputs
@@ -46,20 +46,22 @@ class Network(Section):
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """Of the layers. Signals give four inputs a strip, then charge, slope and mirror."""
+        """The layers' sizes. Signals give four inputs a strip, then charge, path and mirror."""
         inputs = 4 * (2 * self.reach + 1) + 3 if self.form == "signals" else _POSITION_INPUTS
         return (inputs, *self.hidden, OUTPUTS)
 
     @property
     def count(self) -> int:
+        """The number of weights and biases."""
         return sum((inputs + 1) * outputs for inputs, outputs in pairwise(self.sizes))
 
     def values(self) -> Array:
-        """Layer after layer, each an (inputs + 1, outputs) matrix whose last row is the bias."""
+        """For each layer, an (inputs + 1, outputs) matrix, whose last row is the bias."""
         return np.frombuffer(base64.b64decode(self.weights), "<f4").astype(np.float32)
 
     def with_values(self, values: Array) -> Self:
-        return self.replace(weights=_text(values))
+        """The network with these weights, in the order of `values`."""
+        return self.replace(weights=_as_base64(values))
 
     def with_bias(self, bias: tuple[float, ...]) -> Self:
         """One plane's own network: this is added to the first layer's bias."""
@@ -69,10 +71,10 @@ class Network(Section):
 
     @classmethod
     def blank(cls, **keys: object) -> Self:
-        """With weights of 0, it gives one Gaussian of `width`."""
+        """A network of these keys with weights of 0. It gives one Gaussian of `width`."""
         zeros = np.zeros(cls.model_construct(None, **keys).count)
-        return cls.model_validate(keys | {"version": 1, "weights": _text(zeros)})
+        return cls.model_validate(keys | {"version": 1, "weights": _as_base64(zeros)})
 
 
-def _text(values: Array) -> str:
+def _as_base64(values: Array) -> str:
     return base64.encodebytes(values.astype("<f4").tobytes()).decode()

@@ -35,6 +35,7 @@ class NoiseShape(Section):
         return self
 
     def frozen(self) -> "rv_frozen":
+        """The distribution as it is stated. Raises ValueError if the keys describe none."""
         from scipy import stats
 
         if self.distribution is None:

@@ -20,7 +20,7 @@ from .batch import TrackBatch
 from .propagation import Rules, propagate
 from .solution import Solution
 
-STUDENT_DEGREES = 4.0  # the usual choice: it costs about 5% in width where errors are Gaussian
+STUDENT_DEGREES = 4.0  # the usual choice, which loses little where errors are Gaussian
 
 
 def plain_variance(hits: TrackHits, algorithm: AlgorithmLike) -> Array:

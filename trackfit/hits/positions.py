@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,15 +17,18 @@ from trackfit.detector.algorithms import ETA_KNOTS
 
 from .clusters import UNKNOWN, Clusters, neighbour_cut
 
-_ETA_LOW, _ETA_HIGH = -0.25, 0.5  # the range of the higher neighbour's share of the pair
-_WHOLE_CLUSTER = ("cluster", "squared", "headtail", "capped")
+_ETA_LOW, _ETA_HIGH = -0.25, 0.5  # the range of η; noise can make it negative
+_WHOLE_CLUSTER = ("cluster", "squared", "headtail", "capped")  # one kernel gives them all
+# In seed signals. These keep two divisors positive: a fully crossed strip, and the sum of a pair.
+_LEAST_FULL_STRIP, _LEAST_PAIR = 0.01, 1e-3
 
 
 @lru_cache(maxsize=64)
 def seed_centred(algorithm: str | Algorithm) -> Algorithm:
     """The checked table in a standard scale, over five or more strips about the seed.
 
-    Of an even number of strips, the seed is that middle one which no numerator counts.
+    If the table has an even number of strips, the seed is that one of the middle two which has no
+    weight in any numerator.
     """
     try:
         table = find_algorithm(algorithm)
@@ -67,23 +71,45 @@ def cog_position(signal: Array, algorithm: Algorithm) -> Array:
     return position.clip(-reach - 0.5, reach + 0.5)
 
 
+class _Side(NamedTuple):
+    """The strips of a cluster on one side of its seed, with signals s at distances x from it."""
+
+    length: Vector  # the distance of the outermost one
+    edge: Vector  # its signal, or the seed's if there is none
+    total: Vector  # Σ s
+    moment: Vector  # Σ s·x
+    squares: Vector  # Σ s²
+    square_moment: Vector  # Σ s²·x
+
+
 @inline
-def _edge(
-    signal: Lanes, noise: Lanes, state: Lanes, half: int, side: int, cut: float
-) -> tuple[Vector, ...]:
-    """One side of the cluster: its length, last signal, and sums of s, s·x, s² and s²·x."""
-    last = signal[half]
-    joined = last > 0
-    length = total = moment = squares = square_moment = 0 * last
-    for step in range(1, half + 1):
-        strip = half + side * step
+def _side(signal: Lanes, noise: Lanes, state: Lanes, seed: int, side: int, cut: float) -> _Side:
+    """Follow a cluster outwards while strips exceed `cut` times their noise, or were not read."""
+    edge = signal[seed]
+    joined = edge > 0
+    length = total = moment = squares = square_moment = 0 * edge
+    for step in range(1, seed + 1):
+        strip = seed + side * step
         above = signal[strip] > cut * noise[strip]
         joined = joined & (above | (state[strip] >= UNKNOWN))
         value = where(joined & above, signal[strip], 0)
-        length, last = where(joined & above, step, length), where(joined & above, value, last)
+        length, edge = where(joined & above, step, length), where(joined & above, value, edge)
         total, moment = total + value, moment + step * value
         squares, square_moment = squares + value * value, square_moment + step * value * value
-    return length, last, total, moment, squares, square_moment
+    return _Side(length, edge, total, moment, squares, square_moment)
+
+
+@inline
+def _head_tail(left: _Side, right: _Side, seed: Vector, charge: Vector, path: Vector) -> Vector:
+    """The middle of the track, if it crosses each edge strip in proportion to that strip's signal.
+
+    A fully crossed strip gets `charge` over the path or, for a short path, the inner strips' mean.
+    """
+    total, inner = left.total + seed + right.total, left.length + right.length - 1
+    inner_mean = where(inner > 0, (total - left.edge - right.edge) / maximum(inner, 1), total)
+    full = maximum(where(path > 1, charge / path, inner_mean), _LEAST_FULL_STRIP * seed)
+    crossed = (minimum(right.edge, full) - minimum(left.edge, full)) / full
+    return (right.length - left.length + crossed) / 2
 
 
 @kernel
@@ -92,34 +118,29 @@ def _whole_cluster(
     noises: Array,
     states: Array,
     cut: float,
-    charge: float,
+    median_charge: float,
     paths: Array,
     out: Array,
 ) -> None:
+    """Fill a row of `out` for each of `_WHOLE_CLUSTER`. A `median_charge` of 0 means unknown."""
     half = len(signals) // 2
     for start in range(0, signals.shape[1], LANES):
         signal, noise, state = lanes(signals, start), lanes(noises, start), lanes(states, start)
-        left = _edge(signal, noise, state, half, -1, cut)
-        right = _edge(signal, noise, state, half, 1, cut)
-        seed, result = signal[half], lanes(out, start)
-        total = left[2] + seed + right[2]
-        result[0] = (right[3] - left[3]) / total
-        result[1] = (right[5] - left[5]) / (left[4] + seed * seed + right[4])
-        # Head-tail: each edge strip is crossed in proportion to its share of a full strip's signal.
-        inner = left[0] + right[0] - 1
-        full = where(inner > 0, (total - left[1] - right[1]) / maximum(inner, 1), total)
-        path = abs(lanes(paths, start)[0])
-        usual = charge + 0 * total if charge > 0 else total
-        for row, along_path in ((2, usual), (3, minimum(total, usual))):
-            strip = maximum(where(path > 1, along_path / path, full), 0.01 * seed)
-            crossed = (minimum(right[1], strip) - minimum(left[1], strip)) / strip
-            result[row] = (right[0] - left[0] + crossed) / 2
+        left = _side(signal, noise, state, half, -1, cut)
+        right = _side(signal, noise, state, half, 1, cut)
+        seed, path, result = signal[half], abs(lanes(paths, start)[0]), lanes(out, start)
+        total, squares = left.total + seed + right.total, left.squares + seed * seed + right.squares
+        usual = median_charge + 0 * total if median_charge > 0 else total
+        result[0] = (right.moment - left.moment) / total
+        result[1] = (right.square_moment - left.square_moment) / squares
+        result[2] = _head_tail(left, right, seed, usual, path)
+        result[3] = _head_tail(left, right, seed, minimum(total, usual), path)
 
 
 def _higher_share(left: Array, seed: Array, right: Array) -> Array:
     """η: the higher neighbour's share of the sum of itself and the seed."""
     higher = np.maximum(left, right)
-    return (higher / np.maximum(seed + higher, 1e-3 * seed)).clip(_ETA_LOW, _ETA_HIGH)
+    return (higher / np.maximum(seed + higher, _LEAST_PAIR * seed)).clip(_ETA_LOW, _ETA_HIGH)
 
 
 def eta_position(
@@ -154,7 +175,10 @@ def eta_table(signal: Array) -> tuple[float, ...]:
     # Two equal strips, as binary readout gives, mean the border, whichever was called the seed.
     tied = np.flatnonzero(higher == seed)
     side[tied] = abs(side[tied]) * (-1) ** np.arange(len(tied))
-    order = np.sort(side * (1 + _higher_share(left, seed, right) + (higher == seed)))
+    # This key rises from the left border to the right one. Ties lie beyond all the knots.
+    key = 1 + _higher_share(left, seed, right)
+    key[tied] += 1
+    order = np.sort(side * key)
     knots = 1 + np.linspace(_ETA_LOW, _ETA_HIGH, ETA_KNOTS)
     knots = np.concatenate([-knots, knots])
     rank = (order.searchsorted(knots, "left") + order.searchsorted(knots, "right")) / 2

@@ -25,7 +25,10 @@ def components(hits: AnyHits, algorithm: AlgorithmLike) -> int:
 def fill_mixture(
     hits: AnyHits, path: Array, sensor: Sensor, algorithm: AlgorithmLike, out: Array
 ) -> None:
-    """`path` is each track's signed length across the strips, in pitches."""
+    """Fill `out` with these hits' likelihoods, as (components, 3, lanes) mixtures.
+
+    `path` is each track's signed length across the strips, in pitches.
+    """
     _fill_for_equal_strips(hits, path, sensor, algorithm, out)
     if hits.extra_variance is not None:
         out[:, 2] += hits.extra_variance
@@ -34,6 +37,7 @@ def fill_mixture(
 def _fill_for_equal_strips(
     hits: AnyHits, path: Array, sensor: Sensor, algorithm: AlgorithmLike, out: Array
 ) -> None:
+    """The network's likelihood if there is one, else the physical model's, else the hit's own."""
     if algorithm == "learnt" and sensor.learnt and not isinstance(hits, Mixtures):
         learnt_mixture(network_inputs(hits, path, sensor.learnt), sensor.learnt, out)
         _simple_model_for(unfamiliar(hits, path, sensor.learnt), hits, path, sensor, out)
@@ -45,10 +49,11 @@ def _fill_for_equal_strips(
 
 
 def _simple_model_for(
-    strange: Array, hits: AnyHits, path: Array, sensor: Sensor, out: Array
+    chosen: Array, hits: AnyHits, path: Array, sensor: Sensor, out: Array
 ) -> None:
-    if strange.any():
-        columns = np.resize(np.flatnonzero(strange), padded(int(strange.sum())))
+    """Replace the chosen hits' mixtures by those that they would have without a network."""
+    if chosen.any():
+        columns = np.resize(np.flatnonzero(chosen), padded(int(chosen.sum())))
         part = np.empty((*out.shape[:2], len(columns)), np.float32)
         _fill_for_equal_strips(hits.take(columns), path[columns], sensor, "strips", part)
         out[:, :, columns] = part

@@ -43,6 +43,7 @@ def algorithms_of(estimator: str, *forms: Form) -> tuple[str, ...]:
 
 
 def split_method(method: str) -> tuple[str, str | None]:
+    """A method's estimator and its algorithm, or None if it names none. Both are checked."""
     estimator, dash, algorithm = method.lower().partition("-")
     if estimator not in _ESTIMATORS:
         raise InputError(
@@ -82,13 +83,14 @@ def form_of(detector: Detector) -> Form:
 
 
 def has_learnt(detector: Detector) -> bool:
+    """Whether any plane's sensor has a learnt likelihood."""
     return any(detector.sensor[plane.sensor].learnt for plane in detector.plane)
 
 
 def likelihoods_to_compare(detector: Detector, form: Form) -> list[str]:
     """The likelihoods that may become the default, with the simplest first."""
     simple = ["strips", "cog2", "cog3"] if form == "signals" else ["given"]
-    return simple + ["learnt"] * has_learnt(detector)
+    return [*simple, "learnt"] if has_learnt(detector) else simple
 
 
 def choose_algorithm(
@@ -105,7 +107,8 @@ def choose_algorithm(
     chosen = algorithm or named or getattr(detector.defaults, estimator) or detector.defaults.ls
     assert chosen is not None
     suited = algorithms_of(estimator, form)
-    if (chosen if isinstance(chosen, str) else "cog2") not in suited:
+    kind = chosen if isinstance(chosen, str) else "cog2"  # the user's own suits what a COG suits
+    if kind not in suited:
         forms = [f for f in POSITIONS_OF if chosen in algorithms_of(estimator, f)] or ["signals"]
         raise InputError(
             f"method '{method}': {algorithm_name(chosen)} needs hits that are "
@@ -135,6 +138,7 @@ def _has_best(detector: Detector) -> bool:
 
 
 def _checked(algorithm: Algorithm) -> Algorithm:
+    """The user's own algorithm, if it is a valid one."""
     if not isinstance(algorithm, Algorithm):
         raise InputError(f"an algorithm is a name or a pdfs.Algorithm, not {algorithm!r:.60}")
     try:

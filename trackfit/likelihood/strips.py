@@ -41,7 +41,7 @@ Share = tuple[Array, int, int]  # a table, the first strip's entry, and the entr
 # The integral over the charge covers so many σ on each side, which leaves out 0.02% of a Gaussian.
 _CHARGE_REACH = 3.7
 _CHARGE_LIMITS = 0.4, 1e6  # in seed signals: the lowest that noise allows, and as good as none
-_CHARGE_NODES, _ROUGH_CHARGE_NODES = 20, 6  # twenty give a likelihood's σ to 3%
+_CHARGE_NODES, _ROUGH_CHARGE_NODES = 20, 6  # even six are only 1.2σ apart
 _NEWTON_STEPS = 4  # towards the best charge; each can bring one more broken limit into play
 _TINY = 1e-6  # keeps a sum over no strips from dividing by zero
 NO_SUM = -1e30  # the exponent with which `add_exp` starts

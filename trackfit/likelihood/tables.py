@@ -28,7 +28,7 @@ _PULLS = np.arange(-NOISE_RANGE, NOISE_RANGE, 1 / NOISE_STEPS) + 0.5 / NOISE_STE
 # The height of an exponential tail under a noise, so that no signal is impossible. A stated shape
 # gets more, as it may end abruptly.
 _GAUSSIAN_TAIL, _SHAPED_TAIL = 1e-4, 1e-3
-_DRAWS = 256  # of the noise, for a COG; they give its likelihood's σ to a few per cent
+_DRAWS = 256  # of the noise, for a COG; the tests hold its likelihood's σ to 7%
 # The prior of a saturated hit's charge, in units of its median: the peak, and each side's width.
 LANDAU_PEAK, LANDAU_RISE, LANDAU_FALL = 0.92, 0.06, 0.14
 

@@ -36,11 +36,12 @@ class TrackHits:
         return zip(self.clusters, self.path, self.sensors, strict=True)
 
     def of_planes(self, planes: list[int], where: Array) -> tuple[AnyHits, Array]:
-        """These planes' hits among the (planes, lanes) `where`, and their paths."""
+        """These planes' hits for which the (planes, lanes) `where` holds, and their paths."""
         first, *rest = (self.clusters[i].take(np.flatnonzero(where[i])) for i in planes)
         return first.join(*rest), self.path[planes][where[planes]]
 
     def planes_of(self, name: str) -> list[int]:
+        """The numbers of the planes with this type of sensor."""
         return [i for i, plane in enumerate(self.detector.plane) if plane.sensor == name]
 
     def positions(self, algorithm: AlgorithmLike) -> Array:
@@ -124,6 +125,7 @@ def _own_sensor(detector: Detector, number: int) -> Sensor:
 def _positions(
     hits: AnyHits, path: Array, sensor: Sensor, algorithm: AlgorithmLike
 ) -> dict[AlgorithmLike, Array]:
+    """One plane's positions by this algorithm, and by any others that come free with it."""
     if isinstance(hits, Clusters):
         return positions(hits, path, sensor, algorithm)
     if algorithm == "eta" and sensor.least_squares:
@@ -132,6 +134,7 @@ def _positions(
 
 
 def _size_and_charge(hits: AnyHits, sensor: Sensor) -> Array:
+    """One plane's (2, lanes) cluster sizes and charges."""
     if isinstance(hits, Mixtures):
         return np.full((2, len(hits.centre)), np.nan, np.float32)
     if isinstance(hits, Positions):

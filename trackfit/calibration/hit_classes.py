@@ -31,7 +31,7 @@ def _angle_borders(path: Array) -> list[float]:
 def blank_table(path: Array, size: Array, charge: Array) -> ErrorTable:
     """A table whose classes suit these hits, with all errors at 1."""
     paths, charge = _angle_borders(path), charge[np.isfinite(charge)]
-    table = ErrorTable(paths=paths, errors=np.ones((len(paths) + 1) * CLASSES).tolist())
+    table = ErrorTable(paths=tuple(paths), errors=(1.0,) * (len(paths) + 1) * CLASSES)
     angle, smallest = table.angle_ranges(path), []
     for number in range(table.angles):  # the middle class is that of the median size
         sizes = size[(angle == number) & np.isfinite(size)]

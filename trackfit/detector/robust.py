@@ -59,7 +59,7 @@ class ErrorTable(Section):
         Divided by `CHARGES`, it is the place in `algorithms`, and by `CLASSES` that in `eta`.
         """
         angle = self.angle_ranges(path)
-        smallest = np.broadcast_to(np.float32(self.smallest), self.angles).take(angle)
+        smallest = np.broadcast_to(np.array(self.smallest, np.float32), self.angles).take(angle)
         by_size = np.fmin(np.fmax(size - smallest, 0), SIZES - 1).astype(np.uint8)
         return angle * CLASSES + by_size * CHARGES + _borders_below(charge, self.charges)
 

@@ -124,4 +124,4 @@ def gaps(hits: Clusters | Positions, columns: tuple[str, ...]) -> Array:
     """Which hits lack something that a network reads: a strip, or one of these columns."""
     if isinstance(hits, Clusters):
         return hits.have_gaps()
-    return np.isnan([hits.place, *(getattr(hits, name) for name in columns)]).any(0)
+    return np.isnan(sum((getattr(hits, name) for name in columns), hits.place))  # NaN spreads

@@ -22,7 +22,7 @@ def cluster_charge(signal: Array, path: Array, diffusion: float) -> Array:
 
 
 class PseudoHits:
-    """Hits at evenly spread impacts. The random numbers are fixed, so two responses compare well."""
+    """Hits at evenly spread impacts. Every response gets the same random numbers."""
 
     def __init__(self, signal: Array, noise: Array, path: Array, sensor: Sensor) -> None:
         """They take their charges from the (W, hits) `signal`, and draw from `noise` and `path`."""
@@ -51,7 +51,7 @@ class PseudoHits:
         self._charge_rank = rng.random(len(chosen))
 
     def signals(self, response: Response) -> Array:
-        """The (5, hits) signals that this response gives, as read out, with the seed in the middle."""
+        """The (5, hits) signals of this response, as read out, with the seed in the middle."""
         sharing, paths = response.sharing(), self._paths[:, None, None]
         tables = {path: sharing.share(self._distance, path) for path in set(self._paths)}
         share = np.stack([tables[path] for path in self._paths], 1)[:, :, None].astype(np.float32)

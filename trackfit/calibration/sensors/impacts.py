@@ -1,4 +1,4 @@
-"""Where the particles passed, as far as their tracks tell. These *impacts* stand in for the truth."""
+"""Where the particles passed, as far as their tracks tell. The *impacts* stand in for truth."""
 
 import numpy as np
 

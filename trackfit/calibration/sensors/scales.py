@@ -10,8 +10,8 @@ from trackfit.hits.given import Positions
 from trackfit.likelihood.inputs import gaps
 
 _FEWEST_OF_A_KIND = 100  # hits with a gap, or with a column, before a network can learn from them
-# A strip carries signal if it exceeds so many times its noise in this share of the hits. The network
-# reads one more strip. Those further out would only add noise.
+# A strip carries signal if it exceeds so many times its noise in this share of the hits. The
+# network reads one more strip. Those further out would only add noise.
 _SIGNAL_CUT, _SIGNAL_SHARE = 4, 0.02
 # Tracks cannot resolve a Gaussian that is much narrower than the sharpest hits.
 _SHARPEST_SHARE, _NARROWEST = 0.02, 0.3  # which hits those are, and the limit in their σ

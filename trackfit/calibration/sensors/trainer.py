@@ -29,7 +29,7 @@ _LARGEST_PULL = 4.0  # in the fit of a common shift, so that outliers do not ste
 
 
 def _differs_from_all(position: Array, own: Array) -> bool:
-    """Whether the hits `own` lie otherwise within their strips than all do, by Kolmogorov's test."""
+    """Whether the hits `own` lie otherwise within their strips than all: Kolmogorov's test."""
     every, part = np.sort(position), np.sort(position[own])
     if not len(part):
         return False

@@ -6,10 +6,12 @@ import sys
 import tempfile
 from pathlib import Path
 
+import awkward as ak
 import h5py
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+import uproot
 
 PLANES, STRIPS = 6, 2048
 DETECTOR = f"[sensor.s]\npitch = 0.05\nstrips = {STRIPS}\nthickness = 0.3\nnoise = 4\n"
@@ -77,6 +79,31 @@ def positions(path, scale):
     return f"{write_csv(path, blocks):,} rows of x and y", ["--detector", "detector.toml"]
 
 
+def samples(path, scale, in_tree):
+    """The same strips with 15 time samples each: as a tree of one entry an event, or as CSV."""
+    event, plane, step = np.indices((2000 * scale, PLANES, 3)).reshape(3, -1)
+    columns = {"plane": plane, "strip": event * 7919 % 1999 + step}
+    columns |= {f"adc{k}": (100 - 40 * abs(step - 1)) * (8 - abs(k - 7)) for k in range(15)}
+    if in_tree:
+        lists = {
+            name: ak.unflatten(values, [3 * PLANES] * 2000 * scale)
+            for name, values in columns.items()
+        }
+        with uproot.recreate(path) as file:
+            file.mktree("hits", lists)
+    else:
+        write_csv(path, [{"event": event} | columns])
+    return f"{len(event):,} strips of 15 samples, {'ROOT' if in_tree else 'CSV'}", []
+
+
+def samples_in_tree(path, scale):
+    return samples(path, scale, True)
+
+
+def samples_in_text(path, scale):
+    return samples(path, scale, False)
+
+
 def frame_blocks(count, shape):
     for _ in range(count // 50):
         block = 500 + 5 * rng.standard_normal((50, *shape), np.float32)
@@ -109,7 +136,8 @@ def measure(folder, flags):
 
 
 if __name__ == "__main__":
-    for write in (hit_list, by_time, by_counter, positions, frames, text_frames):
+    tables = hit_list, by_time, by_counter, positions, samples_in_tree, samples_in_text
+    for write in (*tables, frames, text_frames):
         if sys.argv[1:] and write.__name__ not in sys.argv:
             continue
         for scale in (1, 10):

@@ -17,6 +17,7 @@ from raw_files import (
     write_columns,
 )
 
+import trackfit
 from trackfit import InputError
 from trackfit.importing import readings
 
@@ -227,6 +228,13 @@ def test_binary_clusters_on_wide_pixels(tmp_path):
     table = {"event": [0, 1, 1, 2], "column": [0, 0, 1, 3], "row": 0}
     hits = imported(tmp_path, table, detector=known)[1]
     np.testing.assert_allclose(hits["position"][::2], [-0.15, 0, 0.25], atol=1e-12)
+
+
+def test_widths_that_are_stated_only_after_the_import_get_a_note(tmp_path, caplog):
+    imported(tmp_path, rows_of(PIXELS, slice(400)), detector=TELESCOPE)
+    wide = pixel_detector(4, sensor="row_widths = { 0 = 0.2 }")
+    trackfit.fit(tmp_path / "events.h5", tmp_path / "t.h5", detector=wide, methods="ls", jobs=1)
+    assert "import it again" in caplog.text
 
 
 @pytest.mark.parametrize("rest", ["tails", "halo", "noise"])

@@ -92,3 +92,32 @@ def test_one_run_as_many_readouts_write_it(tmp_path, outside_data):
     assert slope_rms("samples.csv") <= 1.03 * clean
     assert slope_rms("codes.csv", adc_values="22.5,45,75,105,135,165,195,250") <= 1.25 * clean
     assert slope_rms("binary.csv") <= 1.9 * clean
+
+
+def test_stations_and_views_of_time_samples_in_a_tree(tmp_path, outside_data):
+    raw = outside_data("real/gem-picosec/Run420.000.Tree.root")
+    summary, hits = imported(tmp_path, raw, columns="plane=detID+planeID")
+    assert not any("slipped" in warning for warning in summary.warnings)
+    planes_of_event = np.bincount(np.unique(6 * hits["event"] + hits["plane"]) // 6)
+    assert np.sum(planes_of_event == 6) >= 913  # as counted without trackfit, with a cut on signals
+
+
+def test_layouts_that_were_misread(tmp_path, outside_data):
+    folder = outside_data("cases/layouts")
+    summary, hits = imported(
+        tmp_path, folder / "pixel-charges.h5", detector=folder / "pixel-charges.toml"
+    )
+    np.testing.assert_allclose(np.nansum(hits["signal"], axis=1), np.full(1200, 3.6), rtol=1e-5)
+    assert list(hits["seed"][:2]) == [142, 83]
+    summary, hits = imported(tmp_path, folder / "pencil-beam.csv")
+    on_beam = (abs(hits["seed"] - 100.5) < 2) & (middle(hits, 0)[:, 0] > 50)
+    assert (on_beam.sum(), summary.planes[0].noisy) == (3000, ())
+    summary, _ = imported(
+        tmp_path, folder / "many-small-planes.h5", detector=folder / "many-small-planes.toml"
+    )
+    assert [plane.clusters for plane in summary.planes] == [400] * 32
+    summary, _ = imported(tmp_path, folder / "few-samples.h5", samples=3)
+    assert [plane.clusters for plane in summary.planes] == [500]
+    trackfit.import_raw(folder / "stereo.conf", tmp_path / "detector.toml")
+    angles = [plane.angle for plane in trackfit.load_detector(tmp_path / "detector.toml").plane]
+    assert angles == [0, 2.29, 0, -2.29, 0, 2.29]

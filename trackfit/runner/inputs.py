@@ -64,6 +64,8 @@ class Inputs:
                     self.plans[file] = plan_batches(events, batch_hits, event_range)
                     self.sources[file] = truth.files
                     truth_names += truth.columns
+        if detector is not None:
+            self._warn_of_other_widths()
         self.truth_names = tuple(dict.fromkeys(truth_names))
         self.batch_count = sum(map(len, self.plans.values()))
 
@@ -73,6 +75,24 @@ class Inputs:
             with self._or_skip(file):
                 stored[path] = stored_detector(path)
         return common_detector(stored)
+
+    def _warn_of_other_widths(self) -> None:
+        """Positions that `import` made from strips rest on the widths that it was given."""
+
+        def widths(detector: Detector) -> list[dict[int, float]]:
+            return [detector.sensor[plane.sensor].strip_widths or {} for plane in detector.plane]
+
+        given = widths(self.detector)
+        for plan in self.plans.values():
+            if plan.form == "positions" and any(given) and (stored := stored_detector(plan.path)):
+                pairs = enumerate(zip(given, widths(stored), strict=False))
+                if changed := [plane for plane, (new, old) in pairs if new != old]:
+                    warn(
+                        f"{plan.path}: its hits are positions, which the detector's new strip "
+                        "widths do not move; if they came from a binary readout, import it again "
+                        "with this detector file",
+                        changed,
+                    )
 
     @contextmanager
     def _or_skip(self, file: int) -> Iterator[None]:

@@ -121,6 +121,12 @@ def from_awkward(array: Column) -> Column:
 
     if array.ndim == 1 and "string" in str(array.type):
         return ak.to_arrow(array, extensionarray=False)
+    # The usual list of plain numbers is judged here, since a failed conversion is slow.
+    is_plain_list = (
+        isinstance(array.layout, ak.contents.ListOffsetArray) and array.layout.content.is_numpy
+    )
+    if is_plain_list and len(np.unique(np.diff(array.layout.offsets))) > 1:
+        return array
     try:
         values = ak.to_numpy(array)
     except ValueError:

@@ -23,6 +23,19 @@ def _flat_samples(adc: Column, hits: Column) -> tuple[Column, Array]:
     return adc.ravel(), np.full(adc[..., :1].size, adc.shape[-1])
 
 
+def _without_unfilled(samples: list[Column]) -> list[Column]:
+    """The columns of samples, with only one of those at the end that are all 0.
+
+    A readout may have room for more samples than it takes. One is enough to end each pulse.
+    """
+    count = len(samples)
+    while count > 2 and all(
+        isinstance(c, np.ndarray) and not c.any() for c in samples[count - 2 : count]
+    ):
+        count -= 1
+    return samples[:count]
+
+
 def _interleaved(samples: Sequence[Column]) -> Column:
     """The values of the columns adc0, adc1..., hit by hit, so that the events keep their order."""
     if all(isinstance(column, np.ndarray) for column in samples):
@@ -63,8 +76,8 @@ def one_row_a_reading(
 
     columns = {role: one_value_a_hit(role, column) for role, column in columns.items()}
     if samples:
-        adc = _interleaved([one_value_a_hit("adc", column) for column in samples])
-        samples_a_hit = np.full(len(row), len(samples))
+        filled = _without_unfilled([one_value_a_hit("adc", column) for column in samples])
+        adc, samples_a_hit = _interleaved(filled), np.full(len(row), len(filled))
     if samples_a_hit is None:
         return columns, row
     if len(samples_a_hit) != len(row):

@@ -65,6 +65,7 @@ SPELLINGS = {
     "two quotes that are no cell": TEXT.replace("\n", ",note\n")
     .replace("33.5,note", '33.5,"note', 1)
     .replace("35.5,note", '35.5,5"', 1),
+    "settings above the table": "[run]\ntype = beam\nposition = 3\npixel_size = 5\n" + TEXT,
     "old Mac": TEXT.replace("\n", "\r"),
     "no final newline": TEXT.strip(),
     "German": "sep=;\r\nEreignis;Ebene;Streifen;Ladung\r\n" + GERMAN.partition("\n")[2],

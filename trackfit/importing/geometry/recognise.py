@@ -13,6 +13,13 @@ def _has_key(text: str, keys: str) -> bool:
     return bool(re.search(rf"(?im)^\s*({keys})\s*=", text))
 
 
+def _is_configuration(text: str) -> bool:
+    """Whether most lines are sections, keys or comments. A table's title may have some too."""
+    lines = [line for line in text.split("\n") if line.strip()]
+    matching = [line for line in lines if re.match(r"\s*(\[|#|\w+\s*=)", line)]
+    return len(matching) > len(lines) / 2
+
+
 def geometry_program(path: Path) -> str | None:
     """`corryvreckan` or `allpix`, or None for a file that is no geometry."""
     if not path.is_file():
@@ -26,6 +33,8 @@ def geometry_program(path: Path) -> str | None:
         return None
     if _has_key(head, "pixel_pitch"):
         return "corryvreckan"
+    if not _is_configuration(head):
+        return "corryvreckan" if _has_key(head, "number_of_pixels") else None
     if _has_key(head, "type") and _has_key(head, "position"):
         return "allpix"
     if _has_key(head, "detectors_file|pixel_size"):

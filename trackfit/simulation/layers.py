@@ -1,4 +1,7 @@
-"""What the material of a detector does to simulated particles."""
+"""Multiple scattering and energy loss of simulated particles in thin layers of material.
+
+The layers are those of `Geometry.scatterers`: the planes, the passive layers and the air.
+"""
 
 import numpy as np
 
@@ -9,37 +12,48 @@ from trackfit.trajectory.energy_loss import SLOWEST, relative_loss
 
 from .stepper import Flight
 
-_LOSS_SHARE = 0.01  # of its kinetic energy, that a particle loses in one step at most
+# The share of its kinetic energy that a particle may lose in one step. The rate of the loss then
+# changes by about as little within the step.
+_LOSS_SHARE = 0.01
 _ELECTRON_MASS = 0.000511  # GeV/c²; a lighter particle loses energy as an electron does
+_GEV_PER_MEV = 1e-3
 
 
 class Layers:
-    """The thin layers of a geometry, as one batch of particles crosses them in order."""
+    """The material, as one batch of particles crosses it layer by layer, in the order of z.
+
+    In both methods, `path` is each particle's path through the layer, relative to that of a
+    particle along z. It is 0 for one that passes beside the layer.
+    """
 
     def __init__(self, geometry: Geometry, rng: np.random.Generator, count: int) -> None:
         self._scatterers, self._rng = geometry.scatterers, rng
         self._kinks, self._mass = geometry.detector.kinks, geometry.detector.beam.mass
         self._crossed = np.zeros(count)  # radiation lengths so far
-        # The common factor on the kinks of one track has a mean square of 1.
+        # `spread` asks for a random factor on all the kinks of one track. Its mean square is 1.
         spread = self._kinks.spread
-        self._factor = rng.lognormal(-(spread**2), spread, count) if spread else 1.0
+        self._kink_factor = rng.lognormal(-(spread**2), spread, count) if spread else 1.0
 
     def scatter(self, layer: int, flight: Flight, path: Array) -> Flight:
-        """Turn the particles. `path` is their path in the layer over that of one along z."""
+        """Turn each particle by a random angle."""
         layers, kinks, count = self._scatterers, self._kinks, len(path)
         if not (layers.fixed[layer] or layers.material[layer]):
             return flight
+
+        # Highland's formula holds for all the material crossed so far, so a layer adds the increase
+        # of its squared angle. A target is counted by itself, as it is in the fit.
         before = np.zeros(count) if layers.is_target[layer] else self._crossed
         after = before + layers.material[layer] * path
-        momentum = 1 / abs(flight.q_over_p)
-        old, new = (highland_angle(crossed, momentum, self._mass) for crossed in (before, after))
         if not layers.is_target[layer]:
             self._crossed = after
-        variance = layers.fixed[layer] ** 2 * path + np.maximum(new**2 - old**2, 0)
-        if kinks.tail_fraction:  # a kink from the tail is wide in both projections
+        momentum = 1 / abs(flight.q_over_p)
+        angle_before = highland_angle(before, momentum, self._mass)
+        angle_after = highland_angle(after, momentum, self._mass)
+        variance = layers.fixed[layer] ** 2 * path + np.maximum(angle_after**2 - angle_before**2, 0)
+        if kinks.tail_fraction:  # a hard scatter is wide in both projections
             is_hard = self._rng.random(count) < kinks.tail_fraction
             variance *= np.where(is_hard, kinks.tail_variance, kinks.core_variance)
-        angles = self._factor * np.sqrt(variance) * self._rng.standard_normal((2, count))
+        angles = self._kink_factor * np.sqrt(variance) * self._rng.standard_normal((2, count))
 
         # Two unit vectors across the flight, which are x and y for a particle along z.
         x, _, z = flight.direction
@@ -48,17 +62,20 @@ class Layers:
         direction = flight.direction + angles[0] * first + angles[1] * second
         return flight._replace(direction=direction / np.linalg.norm(direction, axis=0))
 
-    def slow(self, layer: int, flight: Flight, path: Array) -> Flight:
-        """Take the mean energy loss from the particles, in small steps. Some may stop."""
+    def slow_down(self, layer: int, flight: Flight, path: Array) -> Flight:
+        """Subtract the mean energy loss, in small steps. A particle that stops is lost."""
         if not self._scatterers.energy_loss[layer]:
             return flight
         mass = max(self._mass, _ELECTRON_MASS)
-        left = np.nan_to_num(1e-3 * self._scatterers.energy_loss[layer] * path)
-        momentum = 1 / abs(flight.q_over_p)
-        while (moving := (left > 0) & (momentum > SLOWEST * mass)).any():
-            energy, rate = np.hypot(momentum, mass), relative_loss(momentum / mass, mass)
-            step = np.where(moving, np.minimum(left, _LOSS_SHARE * (energy - mass) / rate), 0)
+        # The material ahead is measured by what a minimum-ionising particle would lose in it.
+        ahead = np.nan_to_num(_GEV_PER_MEV * self._scatterers.energy_loss[layer] * path)
+        momentum, stopping_momentum = 1 / abs(flight.q_over_p), SLOWEST * mass
+        while (is_inside := (ahead > 0) & (momentum > stopping_momentum)).any():
+            energy = np.hypot(momentum, mass)
+            rate = relative_loss(momentum / mass, mass)
+            longest_step = _LOSS_SHARE * (energy - mass) / rate
+            step = np.where(is_inside, np.minimum(ahead, longest_step), 0)
             momentum = np.sqrt((energy - step * rate) ** 2 - mass**2)
-            left -= step
-        position = np.where(momentum > SLOWEST * mass, flight.position, np.nan)
+            ahead -= step
+        position = np.where(momentum > stopping_momentum, flight.position, np.nan)
         return Flight(position, flight.direction, np.sign(flight.q_over_p) / momentum)

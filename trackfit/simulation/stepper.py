@@ -1,7 +1,10 @@
-"""The simulator's own way through a field, which shares no step with that of the fit.
+"""Moving simulated particles through a magnetic field.
 
 A particle has a position and a unit direction in space. In a uniform field it follows an exact
 helix. In a map it follows short helices, each in the field at its middle.
+
+The fit has another stepper, in `trackfit.trajectory`. Sharing one would hide its errors from the
+tests. T is the number of particles.
 """
 
 from collections.abc import Sequence
@@ -14,10 +17,12 @@ from trackfit.common.types import Array
 from trackfit.detector.magnet import GEV_PER_TESLA_MM, Magnet, total_field
 
 _Z_AXIS = np.array([[0.0], [0.0], [1.0]])
-_STEPS_PER_CELL = 2  # of a map along z
+_STEPS_PER_CELL = 2  # along z; a map's field is only linear within a cell, so more gain little
 _NEWTON_STEPS = 30  # at most, to find the path length to a plane
-_ON_THE_PLANE = 1e-9  # mm
-_TURNS_BACK = 0.05  # the cosine to the z axis below which a particle in a field counts as lost
+_ON_THE_PLANE = 1e-9  # mm, and as much again for each mm of path: far below any resolution
+# A particle in a field is lost if its cosine to the z axis falls below this (87°). It is about to
+# turn back.
+_TURNS_BACK = 0.05
 
 
 class Flight(NamedTuple):
@@ -45,9 +50,13 @@ def _helix(flight: Flight, field: Array, path: Array) -> Flight:
 
 
 def fly_to_plane(flight: Flight, magnets: Sequence[Magnet], z: float, normal: Array) -> Flight:
-    """Take the particles along one helix to the plane through (0, 0, z) with this (3, 1) normal."""
+    """Take the particles along one helix to the plane through (0, 0, z) with this (3, 1) normal.
+
+    Newton's method finds the path length. The field is the one halfway along the straight path.
+    """
 
     def path_left(moved: Flight) -> Array:
+        """The length of the straight path from here to the plane."""
         distance = np.sum(normal * (z * _Z_AXIS - moved.position), axis=0)
         return distance / np.sum(normal * moved.direction, axis=0)
 
@@ -59,18 +68,20 @@ def fly_to_plane(flight: Flight, magnets: Sequence[Magnet], z: float, normal: Ar
         for _ in range(_NEWTON_STEPS):
             moved = _helix(flight, field, path)
             correction = path_left(moved)
-            missing = abs(correction) > _ON_THE_PLANE * (1 + abs(path))
-            if not missing.any():
+            off_plane = abs(correction) > _ON_THE_PLANE * (1 + abs(path))
+            if not off_plane.any():
                 break
             path += correction
         # Past a quarter turn, Newton's method may have found a later crossing of a circle.
         halfway = _helix(flight, field, path / 2)
-        lost = missing | (np.minimum(moved.direction[2], halfway.direction[2]) < _TURNS_BACK)
+        turns_back = np.minimum(moved.direction[2], halfway.direction[2]) < _TURNS_BACK
+        lost = off_plane | turns_back
     return moved._replace(position=np.where(lost, np.nan, moved.position))
 
 
 def fly(flight: Flight, magnets: Sequence[Magnet], start: float, end: float) -> Flight:
     """Take particles that are at z = `start` to z = `end`, forwards or backwards."""
+    # A step ends wherever the field may change: at a magnet's edges, and within a map's cells.
     breaks = [np.array([start, end])]
     for magnet in magnets:
         if magnet.map:

@@ -59,6 +59,7 @@ class FieldMap(Section):
 
     @property
     def axes(self) -> tuple[Array, Array, Array]:
+        """The grid's coordinates along x, y and z."""
         return np.array(self.x), np.array(self.y), np.array(self.z)
 
     @property
@@ -73,6 +74,7 @@ class FieldMap(Section):
 
     def at(self, x: Array, y: Array, z: Array) -> Array:
         """The (3, points) field at these points, by trilinear interpolation."""
+        # Along each axis: the grid cell of each point, and how far through that cell it lies.
         cells, fractions = [], []
         inside = np.ones(len(z), bool)
         for grid, position in zip(self.axes, (x, y, z), strict=True):
@@ -83,16 +85,21 @@ class FieldMap(Section):
 
         field = np.zeros((3, len(z)))
         for corner in product((0, 1), repeat=3):
-            weights = [f if up else 1 - f for f, up in zip(fractions, corner, strict=True)]
-            i, j, k = (cell + up for cell, up in zip(cells, corner, strict=True))
+            weights = [
+                fraction if side else 1 - fraction
+                for fraction, side in zip(fractions, corner, strict=True)
+            ]
+            i, j, k = (cell + side for cell, side in zip(cells, corner, strict=True))
             field += weights[0] * weights[1] * weights[2] * self.values[i, j, k].T
         return np.where(inside, field, 0.0)
 
 
 @lru_cache(maxsize=16)
 def _unpack(packed: str, shape: tuple[int, ...]) -> Array:
+    """The values in `FieldMap.packed`. They are cached here, since a `FieldMap` is immutable."""
     size = 4 * int(np.prod(shape))
     try:
+        # At most one byte too many is unpacked, so a damaged text cannot fill the memory.
         content = zlib.decompressobj().decompress(base64.b64decode(packed, validate=True), size + 1)
     except (binascii.Error, zlib.error):
         content = b""

@@ -11,6 +11,7 @@ from trackfit.tables.numeric import NumericTable, read_numeric_table
 from .field_map import MAX_FIELD, MAX_POINTS, MAX_POSITION, FieldMap
 
 _POSITIONS, _COMPONENTS = ("x", "y", "z"), ("bx", "by", "bz")
+# The units that a header may name, in lower case, and their factors. "kg" is kilogauss.
 _IN_MM = {"": 1.0, "mm": 1.0, "cm": 10.0, "m": 1000.0}
 _IN_TESLA = {"": 1.0, "t": 1.0, "tesla": 1.0, "mt": 1e-3, "kg": 0.1, "g": 1e-4, "gauss": 1e-4}
 # Coordinates that differ by less than this share of the grid's extent differ only by rounding.
@@ -28,6 +29,7 @@ def read_field_map(path: Path) -> FieldMap:
         if len(grid) < 2:
             raise InputError(f"{path}: a map needs at least two different values of {name}")
     shape = tuple(map(len, grids))
+    # A few holes get their own message below. Scattered points would make a huge grid.
     if np.prod(shape, dtype=float) > 2 * len(field[0]):
         raise InputError(
             f"{path}: its {len(field[0]):,} points do not lie on a rectangular grid: they have "
@@ -36,8 +38,10 @@ def read_field_map(path: Path) -> FieldMap:
 
     point = np.ravel_multi_index(indices, shape)
     values = np.full((*shape, 3), np.nan)
-    values.reshape(-1, 3)[point] = rows = np.column_stack(field)
-    contradicted = np.flatnonzero((values.reshape(-1, 3)[point] != rows).any(axis=1))
+    by_point, rows = values.reshape(-1, 3), np.column_stack(field)
+    by_point[point] = rows
+    # Of the rows for one point only the last has been stored, so any other value shows up here.
+    contradicted = np.flatnonzero((by_point[point] != rows).any(axis=1))
     if len(contradicted):
         raise InputError(
             f"{table.place(contradicted[0])}: this point occurs again, with another field"
@@ -55,7 +59,7 @@ def read_field_map(path: Path) -> FieldMap:
 def _column(
     path: Path, table: NumericTable, name: str, factors: dict[str, float], limit: float, unit: str
 ) -> Array:
-    """A column in our `unit`, converted from the one that its header names."""
+    """A column converted to `unit` from the one that its header names. It must not pass `limit`."""
     stated = table.units[name]
     if stated.lower() not in factors:
         raise InputError(f"{path}: column {name} has the unknown unit '{stated}'; use {unit}")

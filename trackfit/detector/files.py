@@ -19,6 +19,7 @@ MAX_BYTES = 128 * 2**20  # room for the largest field map
 
 DetectorLike = Detector | PathLike
 
+# Common mistakes in TOML: a pattern for the faulty line, and advice. The first match is used.
 _SYNTAX_ADVICE = {
     r"=\s*[“”„‘’]": "; use straight quotes",
     r"=\s*[-+]?\d+,\d": "; write a decimal point, not a comma",
@@ -30,8 +31,9 @@ _SYNTAX_ADVICE = {
 
 
 def preset_names() -> list[str]:
-    entries = (files(__package__) / "presets").iterdir()
-    return sorted(entry.name[:-5] for entry in entries if entry.name.endswith(".toml"))
+    """The names of the detectors that come with trackfit."""
+    names = [entry.name for entry in (files(__package__) / "presets").iterdir()]
+    return sorted(name.removesuffix(".toml") for name in names if name.endswith(".toml"))
 
 
 def load_detector(detector: DetectorLike) -> Detector:
@@ -75,9 +77,9 @@ def load_detector(detector: DetectorLike) -> Detector:
 
 
 def parse_detector(text: str, source: str, folder: Path | None = None) -> Detector:
-    """Check a detector file's text.
+    """The detector that a TOML text describes.
 
-    `source` names it in messages. The path of a field map counts from `folder`.
+    `source` names the text in messages. A field map's path is relative to `folder`.
     """
     try:
         return Detector.model_validate(tomllib.loads(text), context=folder)
@@ -93,8 +95,13 @@ def _syntax_fault(text: str, error: tomllib.TOMLDecodeError) -> str:
     """The parser's message, with the line itself and the likely cure."""
     found = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(found[1]) - 1 if found else -1].strip()
-    advice = (advice for pattern, advice in _SYNTAX_ADVICE.items() if re.search(pattern, line))
-    return f"{error}: {line!r:.80}{next(advice, '')}" if line else str(error)
+    if not line:
+        return str(error)
+    message = f"{error}: {line!r:.80}"
+    for pattern, advice in _SYNTAX_ADVICE.items():
+        if re.search(pattern, line):
+            return message + advice
+    return message
 
 
 def detector_text(detector: Detector) -> str:
@@ -118,5 +125,6 @@ def _array_entry(name: str, table: dict[str, object]) -> str:
     """One [[name]] table. tomli_w would put a short one inline, which is harder to edit."""
     import tomli_w
 
+    # A table [inner] within it has to become [name.inner].
     keys = re.sub(r"(?m)^\[", f"[{name}.", tomli_w.dumps(table))
     return f"\n[[{name}]]\n{keys}"

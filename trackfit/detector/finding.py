@@ -1,4 +1,4 @@
-"""The keys that steer track finding."""
+"""The detector file's `[finding]` table: the settings of the track search."""
 
 from typing import Annotated, Literal
 
@@ -15,12 +15,21 @@ Spread = Annotated[float, Field(ge=0, le=1e7)]
 class Finding(Section):
     """`[finding]`. The first four keys are measured from the data where they are left out."""
 
-    # Each parameter's centre and RMS, at the planes' mean z.
+    # The centre and the RMS of each track parameter, at the planes' mean z.
     beam: dict[Parameter, tuple[Centre, Spread]] | None = None
-    efficiency: Efficiency | tuple[Efficiency, ...] | None = None  # of all planes, or of each
-    noise_hits: float | None = Field(default=None, ge=0)  # on no track, a plane and event
-    error_scale: float | None = Field(default=None, ge=0.01, le=1e4)  # on errors and kinks
-    min_hits: int | None = Field(default=None, ge=1)  # by default the parameters plus one
-    min_odds: float = Field(default=3.0, ge=1)  # of a track over its rival; 1 refuses none
-    max_steps: int = Field(default=300_000, ge=1, le=10**12)  # of one event's search
-    dut_window: float | None = Field(default=None, gt=0, le=1e7)  # mm to each side
+    # The probability of a hit where a track crosses a plane: one for all planes, or one for each.
+    efficiency: Efficiency | tuple[Efficiency, ...] | None = None
+    # The mean number of hits that belong to no track, in each plane and event.
+    noise_hits: float | None = Field(default=None, ge=0)
+    # A factor on the hit errors and the scattering angles that the search assumes.
+    error_scale: float | None = Field(default=None, ge=0.01, le=1e4)
+
+    # The fewest hits on a track. By default, one more than it has parameters.
+    min_hits: int | None = Field(default=None, ge=1)
+    # A track is refused as ambiguous unless the event is this many times likelier with it than
+    # without it. 1 refuses none.
+    min_odds: float = Field(default=3.0, ge=1)
+    # The work allowed for one event. A step is about one hit tried.
+    max_steps: int = Field(default=300_000, ge=1, le=10**12)
+    # How far from a track its hit in a plane under test may lie, in mm.
+    dut_window: float | None = Field(default=None, gt=0, le=1e7)

@@ -1,4 +1,7 @@
-"""Sensors that share a layer, and planes that share a pixel sensor."""
+"""Which planes belong together: sensors side by side in one layer, and views of one pixel sensor.
+
+A detector file lists only planes, so both are recognised from the geometry.
+"""
 
 import numpy as np
 
@@ -6,47 +9,68 @@ from trackfit.common.types import Array
 
 from .geometry import Geometry, unit_vectors
 
-_STEREO = 0.9  # the least cosine between the strips of one layer
+# Sensors of one layer have strips within 26° of each other. That is more than a small stereo angle,
+# and less than the angle between different views.
+_MIN_COSINE = 0.9
+# They are also close in z: within this share of the widest gap between planes, or within this share
+# of the distance to the next layer. The second is above 1/2, for sensors that are evenly staggered.
+_SHARE_OF_WIDEST_GAP, _SHARE_OF_LAYER_DISTANCE = 0.25, 0.6
 
 
 def _cosines(geometry: Geometry) -> Array:
+    """(planes, planes): the |cosine| of the angle between two planes' strips."""
     across = unit_vectors(geometry.nominal_angle)
     return abs(across @ across.T)
 
 
-def side_by_side(geometry: Geometry) -> Array:
-    """(planes, planes): pairs at about one z and angle, of which neither hides the other's middle.
-
-    They may be staggered, and overlap. "About one z" is within a quarter of the widest gap, or
-    well short of the next plane that either does hide.
-    """
-    place = np.c_[geometry.offset, geometry.along]
-    x, y = np.einsum("pa,pac->cp", place, geometry.axes[:, :2, :2])
+def _covers_middle(geometry: Geometry) -> Array:
+    """(planes, planes): whether the first sensor covers the second one's middle, seen along z."""
+    middle = np.column_stack([geometry.offset, geometry.along])
+    x, y = np.einsum("pa,pac->cp", middle, geometry.axes[:, :2, :2])
     # Where a line along z through the middle of each sensor meets every plane.
     normal = geometry.axes[:, 2, :, None]
     dz = -(normal[:, 0] * x + normal[:, 1] * y) / normal[:, 2]
     u, v = np.einsum("pac,cpq->apq", geometry.axes[:, :2], np.broadcast_arrays(x, y, dz))
-    hides = geometry.covers(u, v) & (abs(v - place[:, 1:]) <= geometry.length[:, None] / 2)
-    alike, apart, z = _cosines(geometry) > _STEREO, ~hides & ~hides.T, geometry.nominal_z
+    between_ends = abs(v - geometry.along[:, None]) <= geometry.length[:, None] / 2
+    return geometry.covers(u, v) & between_ends
+
+
+def side_by_side(geometry: Geometry) -> Array:
+    """(planes, planes): whether two sensors are in one layer, so that a track needs only one.
+
+    They are if they have about the same z and strip direction, and neither covers the other's
+    middle. They may be staggered in z, and their edges may overlap.
+    """
+    covers_middle = _covers_middle(geometry)
+    are_in_line = covers_middle | covers_middle.T
+    are_parallel = _cosines(geometry) > _MIN_COSINE
+    z = geometry.nominal_z
     distance = abs(z[:, None] - z)
-    behind = np.min(distance, axis=1, where=alike & ~apart & (distance > 0), initial=np.inf)
-    reach = 0.6 * np.nan_to_num(np.minimum.outer(behind, behind), posinf=0)
-    return alike & apart & (distance <= np.maximum(reach, np.diff(np.sort(z)).max(initial=0) / 4))
+
+    in_other_layer = are_parallel & are_in_line & (distance > 0)
+    to_next_layer = np.min(distance, axis=1, where=in_other_layer, initial=np.inf)
+    layer_distance = np.nan_to_num(np.minimum.outer(to_next_layer, to_next_layer), posinf=0)
+    widest_gap = np.diff(np.sort(z)).max(initial=0)
+    limit = np.maximum(_SHARE_OF_LAYER_DISTANCE * layer_distance, _SHARE_OF_WIDEST_GAP * widest_gap)
+    return are_parallel & ~are_in_line & (distance <= limit)
 
 
 def may_be_missed(geometry: Geometry) -> Array:
     """(planes,): whether a track that passes beside the strips escapes the plane's material.
 
-    Any other plane stands for its support as well, and acts on every particle.
+    That is so for a sensor with a stated length, or with another beside it. Any other plane stands
+    for its support as well, and scatters every particle.
     """
     return np.isfinite(geometry.length) | side_by_side(geometry).any(axis=0)
 
 
 def pixel_sensors(geometry: Geometry) -> Array:
-    """For each plane, the first view of its pixel sensor.
+    """For each plane, the number of the first plane that is a view of the same pixel sensor.
 
-    Views share a nominal z. Where a direction repeats there, it belongs to the next sensor.
+    A sensor's views have the same nominal z and different directions. If several sensors share a z,
+    the n-th plane with each direction belongs to the n-th sensor.
     """
-    level = geometry.nominal_z[:, None] == geometry.nominal_z
-    turn = np.tril(level & (_cosines(geometry) > 1 - 1e-12)).sum(axis=1)
-    return np.argmax(level & (turn[:, None] == turn), axis=1)
+    same_z = geometry.nominal_z[:, None] == geometry.nominal_z
+    same_direction = _cosines(geometry) > 1 - 1e-12
+    n = np.tril(same_z & same_direction).sum(axis=1)
+    return np.argmax(same_z & (n[:, None] == n), axis=1)

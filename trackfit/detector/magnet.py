@@ -40,7 +40,7 @@ class Magnet(Section):
     @field_validator("map", mode="before")
     @classmethod
     def _read_the_file(cls, value: Any, info: ValidationInfo) -> Any:
-        """A path counts from the folder of the detector's file, which is the context."""
+        """Replace a path by its map. It is relative to the detector file's folder, the context."""
         if not isinstance(value, str | os.PathLike):
             return value
         from .field_table import read_field_map
@@ -79,7 +79,8 @@ class Magnet(Section):
         if self.map:
             return self.scale * self.map.at(x, y, z)
         start, end = self.edges
-        return self.scale * np.outer(self.field or (), (start <= z) & (z < end))
+        is_inside = (start <= z) & (z < end)
+        return np.where(is_inside, self.scale * np.array(self.field)[:, None], 0.0)
 
 
 def total_field(magnets: Sequence[Magnet], x: Array, y: Array, z: Array) -> Array:

@@ -1,4 +1,7 @@
-"""The keys that describe scattering, beyond each plane's own."""
+"""The detector file's tables for passive material, and for the tails of multiple scattering.
+
+A *kink* is the change of a track's direction in one layer of material.
+"""
 
 import math
 
@@ -22,7 +25,7 @@ class Passive(Section):
 class Kinks(Section):
     """`[kinks]`: the shape of every kink's distribution. None of the keys changes its RMS.
 
-    Two Gaussians make the tails (Frühwirth and Regler, 2001).
+    It is the sum of two Gaussians, a narrow core and a wide tail (Frühwirth and Regler, 2001).
     """
 
     tail_fraction: float = Field(default=0.0, ge=0, le=0.5)  # of the kinks
@@ -32,19 +35,22 @@ class Kinks(Section):
 
     @property
     def core_variance(self) -> float:
-        """Relative to the whole kink's."""
+        """The variance of the core, relative to that of the whole distribution."""
         return 1 / (1 + self.tail_fraction * (self.tail_width**2 - 1))
 
     @property
     def tail_variance(self) -> float:
+        """The variance of the tail, relative to that of the whole distribution."""
         return self.core_variance * self.tail_width**2 if self.tail_fraction else 1.0
 
     @property
     def central_variance(self) -> float:
-        """That of the Gaussian with the same 68% width."""
+        """The relative variance of the single Gaussian that has the same 68% width."""
+        # For trial half widths, in RMS of the core: the share of the kinks that lie within them.
         widths, share = np.geomspace(1, self.tail_width, 100), self.tail_fraction
         within = [
             (1 - share) * math.erf(x) + share * math.erf(x / self.tail_width)
             for x in widths / math.sqrt(2)
         ]
-        return self.core_variance * float(np.interp(math.erf(0.5**0.5), within, widths)) ** 2
+        within_one_sigma = math.erf(0.5**0.5)  # 68.27%
+        return self.core_variance * float(np.interp(within_one_sigma, within, widths)) ** 2

@@ -22,11 +22,14 @@ PARAMETERS = ("x0", "tx", "y0", "ty", "curvature", "q_over_p", "kink_x", "kink_y
 MOMENTUM_PARAMETERS = ("curvature", "q_over_p")
 KINK_PARAMETERS = ("kink_x", "kink_y")
 
-# A solenoid or a quadrupole does not bend a track on its axis. They are judged by a track with
-# these slopes, which passes this share of the map's width beside the axis.
+# A solenoid or a quadrupole does not bend a track on its axis. For such a field, D is that of a
+# track with these slopes in x and y, which passes these shares of the map's width beside the axis.
+# The values differ in x and y, so that the track lies in no plane of symmetry.
 _TYPICAL_SLOPES, _TYPICAL_OFFSET = (0.1, 0.07), (0.2, 0.14)
-_CLEARLY_MORE = 3.0  # times as much must that track be bent, to replace the one on the axis
-_INDEPENDENT = 1e-11  # the least singular value of a design matrix whose columns have the size 1
+# That track is used only if it bends this many times more, so a dipole keeps the one on the axis.
+_OFF_AXIS_FACTOR = 3.0
+# Columns of size 1 are independent if their singular values exceed this, well above the rounding.
+_MIN_SINGULAR_VALUE = 1e-11
 
 
 def curvature_per_q_over_p(field: float) -> float:
@@ -35,12 +38,13 @@ def curvature_per_q_over_p(field: float) -> float:
 
 
 class Deflection:
-    """D(z): how far the field moves a stiff track aside, for each unit of q/p.
+    """D(z): how far the field moves a track of high momentum aside, for each unit of q/p.
 
     It is the double integral of the Lorentz force along a line, starting at z = 0.
 
     Attributes:
-        on_axis: Whether that line is the beam's axis. It is, unless the field spares the axis.
+        on_axis: Whether that line is the beam's axis. It is, unless the field hardly bends
+            a track there.
     """
 
     def __init__(self, detector: Detector, plane_z: Array) -> None:
@@ -54,19 +58,24 @@ class Deflection:
         if maps := [magnet.map for magnet in self._magnets if magnet.map]:
             low = np.array([[each.x[0], each.y[0]] for each in maps])
             high = np.array([[each.x[-1], each.y[-1]] for each in maps])
-            if not np.any(np.all((low < axis) & (axis < high), axis=1)):
+            passes_through_map = np.all((low < axis) & (axis < high), axis=1)
+            if not passes_through_map.any():
                 axis = (low[0] + high[0]) / 2
-            beside = np.minimum(axis + (high - low).min(axis=0) * _TYPICAL_OFFSET, high.max(axis=0))
+            narrowest = (high - low).min(axis=0)
+            beside = np.minimum(axis + narrowest * _TYPICAL_OFFSET, high.max(axis=0))
 
         self._point, self._slopes = beside, _TYPICAL_SLOPES
-        typical = self._sagitta(plane_z)
+        off_axis_sagitta = self._sagitta(plane_z)
         self._point, self._slopes = axis, (0.0, 0.0)
-        if typical > _CLEARLY_MORE * self._sagitta(plane_z):
+        if off_axis_sagitta > _OFF_AXIS_FACTOR * self._sagitta(plane_z):
             self._point, self._slopes = beside, _TYPICAL_SLOPES
             self.on_axis = False
 
     def __call__(self, z: Array) -> Array:
-        """(..., 2): Dx and Dy in mm·GeV/c."""
+        """(..., 2): Dx and Dy in mm·GeV/c.
+
+        With the force F, the double integral is D(z) = z·∫F(s) ds − ∫s·F(s) ds, from 0 to z.
+        """
         z = np.asarray(z, float)
         breaks = [magnet.map.z if magnet.map else magnet.edges for magnet in self._magnets]
         knots = np.concatenate([[0.0], z.ravel()])
@@ -112,9 +121,11 @@ def design_matrix(
 
 
 def measurable(detector: Detector, design: Callable[[list[str]], Array]) -> tuple[str, ...]:
-    """The parameters that the planes can tell apart, given the design matrix of any names.
+    """The parameters that the planes can tell apart.
 
-    Of two parameters with the same effect, a position wins over a slope, and x over y.
+    `design` gives the design matrix for a list of names. A parameter is kept if its column is
+    independent of those kept before it. So of two parameters with the same effect, a position wins
+    over a slope, and x over y.
     """
     candidates = ["x0", "y0", "tx", "ty"]
     if detector.magnets:
@@ -125,6 +136,7 @@ def measurable(detector: Detector, design: Callable[[list[str]], Array]) -> tupl
     columns /= np.maximum(abs(columns).max(axis=0), 1e-300)
     kept: list[int] = []
     for number in range(len(candidates)):
-        if np.linalg.matrix_rank(columns[:, [*kept, number]], tol=_INDEPENDENT) > len(kept):
+        rank = np.linalg.matrix_rank(columns[:, [*kept, number]], tol=_MIN_SINGULAR_VALUE)
+        if rank > len(kept):
             kept.append(number)
     return tuple(sorted((candidates[number] for number in kept), key=PARAMETERS.index))

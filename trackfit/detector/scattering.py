@@ -44,15 +44,20 @@ class Scatterers:
     """
 
     def __init__(self, detector: Detector, plane_z: Array, normal_z: Array) -> None:
+        """`normal_z` is the z component of each plane's normal. A tilted plane is thicker."""
         solids: list[Plane | Passive] = [*detector.plane, *detector.passive]
         solid_z = np.append(plane_z, [layer.z for layer in detector.passive])
-        levels = np.unique(solid_z) if detector.air else solid_z[:1]
-        gaps = np.diff(levels)[:, None]
-        air_z = (levels[:-1, None] + gaps * [0, 2 / 3]).ravel()
+        air_z, air_material = np.empty(0), np.empty(0)
+        if detector.air:
+            levels = np.unique(solid_z)
+            gaps = np.diff(levels)[:, None]
+            air_z = (levels[:-1, None] + gaps * [0, 2 / 3]).ravel()
+            air_material = (gaps * [0.25, 0.75]).ravel() / AIR_RADIATION_LENGTH
         self.z = np.append(solid_z, air_z)
         self.order = np.argsort(self.z, kind="stable")
 
         def stated(key: str) -> Array:
+            """Each layer's value of a key of the detector file. It is 0 for the air."""
             return np.pad([getattr(layer, key, 0.0) for layer in solids], (0, len(air_z)))
 
         self.fixed = stated("scattering")
@@ -60,7 +65,7 @@ class Scatterers:
         path = np.append(1 / normal_z, np.ones(len(self.z) - len(plane_z)))
         self.energy_loss = stated("energy_loss") * path
         self.material = stated("material") * path
-        self.material[len(solids) :] = (gaps * [0.25, 0.75]).ravel() / AIR_RADIATION_LENGTH
+        self.material[len(solids) :] = air_material
 
         crossed = np.cumsum(np.where(self.is_target, 0, self.material)[self.order])
         angle = highland_angle(crossed, detector.beam.momentum or 1.0, detector.beam.mass)

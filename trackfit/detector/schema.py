@@ -1,4 +1,4 @@
-"""The keys of a detector file."""
+"""`Detector`: a whole detector file, with the checks that involve several of its tables."""
 
 from collections.abc import Iterable
 from typing import Any, Self
@@ -20,8 +20,9 @@ from .sensor import Sensor
 from .simulation import Beam
 from .survey import Survey
 
-MAX_PLANES = MAX_PASSIVE = 64
-MAX_MAGNETS = 16
+MAX_PLANES = 64  # a set of planes is stored as the bits of one integer
+MAX_PASSIVE = 64  # each adds to the time of every fit
+MAX_MAGNETS = 16  # likewise
 
 
 class Detector(Section):
@@ -44,6 +45,7 @@ class Detector(Section):
     @model_validator(mode="before")
     @classmethod
     def _pixels_as_views(cls, tables: Any) -> Any:
+        """Replace each pixel plane by two strip planes, for its columns and its rows."""
         return expand_pixel_planes(tables) if isinstance(tables, dict) else tables
 
     @model_validator(mode="after")
@@ -63,6 +65,7 @@ class Detector(Section):
 
     @model_validator(mode="after")
     def _material_has_a_momentum(self) -> Self:
+        """Scattering angles and energy losses cannot be computed without a momentum."""
         needs = "needs a 'momentum' under [beam]"
         if self.beam.momentum is not None:
             return self
@@ -95,6 +98,7 @@ class Detector(Section):
 
     @property
     def target(self) -> Passive | None:
+        """The passive layer whose kink is measured, if there is one."""
         return next((layer for layer in self.passive if layer.target), None)
 
     def with_notes(self, notes: Iterable[Note]) -> Self:

@@ -8,7 +8,7 @@ from trackfit.common.errors import InputError, suggestion
 
 
 def describe_fault(error: ValidationError) -> str:
-    """The place and cause of the first fault, in the file's own terms."""
+    """The place and cause of pydantic's first error, such as "plane[2].z: this key is required"."""
     fault = error.errors()[0]
     place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
     if fault["type"] == "missing":
@@ -33,6 +33,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
+        """The table with its keys in lower case. It refuses unknown and repeated keys."""
         if not isinstance(table, dict):
             return table
         clean: dict[str, Any] = {}
@@ -42,6 +43,7 @@ class Section(BaseModel):
                 raise ValueError(f"unknown key '{key}'; {suggestion(name, cls.model_fields)}")
             if name in clean:
                 raise ValueError(f"the key '{name}' is given twice")
+            # pydantic would take true for the number 1.
             if isinstance(value, bool) and cls.model_fields[name].annotation is not bool:
                 raise ValueError(f"'{name}' cannot be true or false")
             clean[name] = value

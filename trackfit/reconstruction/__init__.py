@@ -1,1 +1,1 @@
-"""Hits in, fitted tracks out: finding and the estimators, joined. Nothing here touches a file."""
+"""From hits to fitted tracks, in memory: track finding followed by the estimators."""

@@ -1,4 +1,4 @@
-"""Arrays in, arrays out: `fit_hits` and `hit_likelihoods`."""
+"""The functions for hits that are in memory: `fit_hits` and `hit_likelihoods`."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -12,7 +12,7 @@ from trackfit.calibration.completion import SAMPLE_HITS, complete_detector
 from trackfit.common.console import log
 from trackfit.common.errors import InputError
 from trackfit.common.types import Array
-from trackfit.detector import Detector, DetectorLike, load_detector
+from trackfit.detector import Detector, DetectorLike, Geometry, load_detector
 from trackfit.finding.tracker import Tracker
 from trackfit.hits.clusters import Screened
 from trackfit.hits.columns import Hits, first_events
@@ -25,7 +25,7 @@ from trackfit.trajectory import cross
 from .fitter import Fitter
 from .flat_table import fit_columns, track_columns
 
-BATCH_HITS = 60_000
+BATCH_HITS = 60_000  # fitted at once, so that the working memory does not grow with the input
 
 
 def fit_hits(
@@ -57,20 +57,24 @@ def fit_hits(
         >>> tracks["event"].tolist(), tracks["x0"].round(3).tolist()
         ([7], [0.1])
     """
-    if len(methods := parse_methods(method)) != 1:
+    methods = parse_methods(method)
+    if len(methods) != 1:
         raise InputError(f"fit_hits takes one method, not {', '.join(methods)}")
-    robust = split_method(methods[0])[0] == "robust"
-    checked, completed = _prepared(hits, detector, algorithm, robust=robust)
+    estimator, _ = split_method(methods[0])
+    checked, completed = _prepared(hits, detector, algorithm, robust=estimator == "robust")
     fitter = Fitter(completed, methods, algorithm=algorithm, effective_hits=True)
     parts, dropped = [], Counter[str]()
     for batch in _batches(checked):
         tracks = fitter.fit(batch)
-        rows, file = np.append(batch.row, -1)[tracks.hits], np.zeros(len(tracks.event), np.int32)
-        fit = {k: v for k, v in vars(tracks.fits[methods[0]]).items() if v is not None}
+        rows = np.append(batch.row, -1)[tracks.hits]  # in the user's arrays; -1 stays -1
+        file = np.zeros(len(tracks.event), np.int32)
+        datasets = vars(tracks.fits[methods[0]])
+        fit = {name: values for name, values in datasets.items() if values is not None}
         columns = dict(track_columns({"event": tracks.event, "file": file, "hits": rows}))
         parts.append(columns | dict(fit_columns(fit, fitter.names, completed.field)))
         dropped.update(tracks.counts)
-    _warn_of(dropped)
+    _warn_of_dropped_hits(dropped)
+    # Each column is removed from the parts as it is joined, so the result is never held twice.
     return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
 
 
@@ -101,33 +105,45 @@ def hit_likelihoods(
         True
     """
     checked, completed = _prepared(hits, detector, algorithm, robust=False)
-    chosen, tracker = choose_algorithm(completed, "mean", algorithm), Tracker(completed)
-    geometry, order = tracker.geometry, np.argsort(checked.row)
-    kept = {name: getattr(checked, name) for name in ("event", "plane", "cluster")}
-    result = {name: values[order] for name, values in kept.items() if values is not None}
+    chosen = choose_algorithm(completed, "mean", algorithm)
+    tracker = Tracker(completed)
+    input_order = np.argsort(checked.row)
+    labels = {name: getattr(checked, name) for name in ("event", "plane", "cluster")}
+    result = {name: values[input_order] for name, values in labels.items() if values is not None}
     dropped = Counter[str]()
     for batch in _batches(checked):
         screened, _, index, _ = tracker.find(batch)
-        every, path = _usable_hits(tracker, batch, screened, index)
-        clusters = [tracker.readout.clusters(batch, *plane) for plane in enumerate(every)]
+        usable, path = _usable_hits(tracker, batch, screened, index)
+        clusters = [tracker.readout.clusters(batch, plane, own) for plane, own in enumerate(usable)]
         mixtures = TrackHits(completed, clusters, path).mixtures(chosen)
-        for plane, keys in enumerate(completed.plane):
-            lanes = np.flatnonzero(every[plane] >= 0)
-            weight, mean, variance = mixtures[plane][..., lanes].astype(float).transpose(1, 2, 0)
-            centre = (clusters[plane].centre[lanes, None] - keys.offset) / keys.scale
-            pitch = geometry.sensors[plane].pitch
-            found = {
-                "weight": weight,
-                "mean": geometry.strip_sign[plane] * (centre + pitch * mean),
-                "sigma": pitch * variance**0.5,
-            }
-            for name, values in found.items():
+        for plane, own in enumerate(usable):
+            lanes = np.flatnonzero(own >= 0)
+            mixture, centre = mixtures[plane][..., lanes], clusters[plane].centre[lanes]
+            for name, values in _in_millimetres(tracker.geometry, plane, mixture, centre).items():
                 if name not in result:
                     result[name] = np.full((len(checked), values.shape[1]), np.nan)
-                result[name][batch.row[every[plane, lanes]]] = values
+                result[name][batch.row[own[lanes]]] = values
         dropped.update(screened.counts())
-    _warn_of(dropped)
+    _warn_of_dropped_hits(dropped)
     return result
+
+
+def _in_millimetres(
+    geometry: Geometry, plane: int, mixture: Array, centre: Array
+) -> dict[str, Array]:
+    """One plane's mixtures as an events file holds them: in mm from the sensor's centre.
+
+    The fit holds them as (components, 3, hits), in pitches from each cluster's `centre`, which is
+    an aligned u.
+    """
+    weight, mean, variance = mixture.astype(float).transpose(1, 2, 0)
+    on_sensor = (centre[:, None] - geometry.offset[plane]) / geometry.scale[plane]
+    pitch = geometry.sensors[plane].pitch
+    return {
+        "weight": weight,
+        "mean": geometry.strip_sign[plane] * (on_sensor + pitch * mean),
+        "sigma": pitch * variance**0.5,
+    }
 
 
 def _prepared(
@@ -136,7 +152,7 @@ def _prepared(
     algorithm: str | Algorithm | None,
     robust: bool,
 ) -> tuple[Hits, Detector]:
-    """The checked hits in their canonical order, and the detector as the first ones complete it."""
+    """The hits, checked and sorted; and the detector, with what it lacks measured on the first."""
     given = load_detector(detector)
     checked = hits_from_mapping(hits, len(given.plane))
     sample = first_events(checked, SAMPLE_HITS)
@@ -145,30 +161,40 @@ def _prepared(
 
 
 def _batches(hits: Hits) -> Iterator[Hits]:
+    """The hits in pieces of whole events."""
     while len(hits):
-        yield (batch := first_events(hits, BATCH_HITS))
+        batch = first_events(hits, BATCH_HITS)
+        yield batch
         hits = hits.take(slice(len(batch), None))
 
 
 def _usable_hits(
     tracker: Tracker, hits: Hits, screened: Screened, index: Array
 ) -> tuple[Array, Array]:
-    """Each plane's usable hits, padded with -1, and their paths across the strips."""
+    """Each plane's usable hits, and how far each one's particle moved across the strips.
+
+    Returns:
+        The hits' indices as (planes, hits), filled up with -1; and their paths in the sensor, in
+        pitches. A hit on one of the tracks in `index` has that track's path. Any other has the
+        plane's median, or without any track, that of a particle along z.
+    """
     geometry, tracks = tracker.geometry, tracker.batch(hits, screened, index)
-    own = [np.flatnonzero(screened.usable & (hits.plane == i)) for i in range(index.shape[1])]
-    every = np.full((len(own), max(1, *map(len, own))), -1)
-    upright = cross(geometry, np.zeros((len(geometry.names), 1))).slope[:, 0]
-    upright = (upright - geometry.lorentz_slope) * geometry.thickness / geometry.pitch
-    path = np.zeros((len(own), padded(every.shape[1])), np.float32)
-    for plane, rows in enumerate(own):
-        on_track = np.flatnonzero(tracks.present[plane] & tracks.support.determined)
-        known = tracks.hits.path[plane, on_track]
-        every[plane, : len(rows)] = rows
-        path[plane] = np.median(known) if len(known) else upright[plane]
-        path[plane, rows.searchsorted(index[on_track, plane])] = known
-    return every, path
+    planes = index.shape[1]
+    by_plane = [np.flatnonzero(screened.usable & (hits.plane == plane)) for plane in range(planes)]
+    usable = np.full((planes, max(1, *map(len, by_plane))), -1)
+    slope_along_z = cross(geometry, np.zeros((len(geometry.names), 1))).slope[:, 0]
+    path_along_z = (slope_along_z - geometry.lorentz_slope) * geometry.thickness / geometry.pitch
+    path = np.zeros((planes, padded(usable.shape[1])), np.float32)
+    for plane, rows in enumerate(by_plane):
+        usable[plane, : len(rows)] = rows
+        with_hit = np.flatnonzero(tracks.present[plane] & tracks.support.determined)
+        track_paths = tracks.hits.path[plane, with_hit]
+        path[plane] = np.median(track_paths) if len(track_paths) else path_along_z[plane]
+        path[plane, rows.searchsorted(index[with_hit, plane])] = track_paths
+    return usable, path
 
 
-def _warn_of(dropped: Counter[str]) -> None:
-    for cause, count in (+dropped).items():
-        log.warning(f"warning: {count:,} {cause}")
+def _warn_of_dropped_hits(dropped: Counter[str]) -> None:
+    for cause, count in dropped.items():
+        if count:
+            log.warning(f"warning: {count:,} {cause}")

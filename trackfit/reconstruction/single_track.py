@@ -31,6 +31,7 @@ class Track:
     """
 
     def __init__(self, batch: TrackBatch, lane: int, event: int, algorithm: AlgorithmLike) -> None:
+        # `lane` is the track's index in the batch.
         self._batch, self._lane, self._algorithm = batch, lane, algorithm
         self.event = event
         self.planes = tuple(np.flatnonzero(batch.present[:, lane]).tolist())
@@ -42,7 +43,9 @@ class Track:
         if plane not in self.planes:
             raise InputError(f"the track of event {self.event} has no hit in plane {plane}")
         batch, pitch = self._batch, self._batch.model.geometry.pitch[plane]
-        impact = (np.asarray(u, float) - batch.hits.clusters[plane].centre[self._lane]) / pitch
+        # A hit's mixture is in pitches from the centre of its cluster.
+        centre = batch.hits.clusters[plane].centre[self._lane]
+        impact = (np.asarray(u, float) - centre) / pitch
         mixture = batch.hits.mixtures(self._algorithm)[plane, :, :, self._lane, None].astype(float)
         return density(mixture, impact.ravel()).reshape(impact.shape) / pitch
 
@@ -57,7 +60,10 @@ class Track:
 
 
 def tracks_of(detector: Detector, hits: Hits, algorithm: str | None = None) -> list[Track]:
-    """The tracks with enough planes among a few hits, on a completed detector."""
+    """The tracks in these hits that have enough planes for a fit.
+
+    `detector` must come from `complete_detector`.
+    """
     chosen = choose_algorithm(detector, f"ml-{algorithm}" if algorithm else "ml")
     tracker = Tracker(detector)
     screened, event, index, _ = tracker.find(hits)

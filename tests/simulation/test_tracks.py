@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from ode_tracks import crossings, mapped, smooth_field
+from scipy.stats import norm
 
 from trackfit.detector import Detector, Geometry, load_detector, preset_names
 from trackfit.simulation.beam import Source
@@ -130,3 +131,36 @@ def test_particles_that_curl_up_or_stop_leave_no_more_hits(tracker):
         position = Source(Geometry(detector)).draw(np.random.default_rng(0), 50).position
         assert np.all(abs(position[:3]) < 200)
         assert np.all(position[3:] > 1e9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_slow_beam_curls_up_or_is_swept_past_the_sensors():
+    detector = load_detector("spectrometer")
+    detector = detector.replace(beam=detector.beam.replace(momentum=0.2, momentum_spread=0.2))
+    hits, _, _ = simulate_hits(detector, 300)
+    counts = np.bincount(hits.plane, minlength=16)
+    assert counts[:8].min() > 290
+    assert counts[8::2].max() == 0
+    assert 100 < counts[9] < 250  # the y strips have no ends, and see all that leave the magnet
+    assert hits.signal.shape[1] == 7  # the steep particles miss the sensors, and widen no hit
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_particle_that_is_scattered_backwards_is_lost():
+    planes = [{"z": z, "sensor": "main", "material": 0.01} for z in (0.0, 10.0, 20.0)]
+    beam = {"momentum": 1.0, "tx": 2.0}
+    wall = {"z": 5.0, "scattering": 0.5}
+    detector = load_detector("plain").replace(plane=planes, passive=[wall], beam=beam, air=True)
+    particles = Source(Geometry(detector)).draw(np.random.default_rng(0), 4000)
+    # A kink of RMS 0.5·5^¼ turns the slope 2 backwards if it exceeds 1/2.
+    expected = norm.sf(0.5 / (0.5 * 5**0.25))
+    assert np.mean(particles.position[1] > 1e9) == pytest.approx(expected, abs=0.025)
+
+
+def test_a_particle_that_never_was_at_z_0_has_no_position_or_slope_there():
+    detector = load_detector("magnet")
+    planes = [plane.replace(z=2000 + plane.z / 10) for plane in detector.plane]
+    detector = detector.replace(plane=planes, beam=detector.beam.replace(momentum=0.3))
+    truth = Source(Geometry(detector)).draw(np.random.default_rng(0), 300).truth
+    assert 0 < np.isnan(truth["x0"]).sum() < 300
+    assert np.array_equal(np.isnan(truth["tx"]), np.isnan(truth["x0"]))

@@ -217,5 +217,6 @@ def _flight(point: Array, slope: Array, z: float, q_over_p: Array) -> Flight:
 
 
 def _slopes(flight: Flight) -> Array:
-    """(2, T): dx/dz and dy/dz."""
-    return flight.direction[:2] / flight.direction[2]
+    """(2, T): dx/dz and dy/dz, or NaN for a particle that is lost."""
+    is_lost = np.isnan(flight.position[0])
+    return np.where(is_lost, np.nan, flight.direction[:2] / flight.direction[2])

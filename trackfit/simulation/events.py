@@ -52,8 +52,10 @@ class Simulator:
         # All hits of a file have one window, which must suit the steepest tracks. A pilot sample
         # finds them, so that the window does not depend on the run's random numbers.
         pilot = self.source.draw(np.random.default_rng(0), _PILOT_PARTICLES)
+        on_sensor = geometry.covers(pilot.position, geometry.along[:, None])
+        slopes = np.where(on_sensor, pilot.slope, 0.0)  # those that miss a sensor leave no hit
         planes = range(len(detector.plane))
-        self.silicon = [Silicon(geometry, plane, pilot.slope[plane]) for plane in planes]
+        self.silicon = [Silicon(geometry, plane, slopes[plane]) for plane in planes]
         self.readout = [Readout(geometry, plane) for plane in planes]
         self.window = max(silicon.window for silicon in self.silicon)
         # The seed may lie this many strips from the middle of a frame, with its window around it.

@@ -60,7 +60,7 @@ def most_probable_loss(path: float) -> float:
 
 
 def draw_landau(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    """Random values of Landau's λ, by the Chambers–Mallows–Stuck method for stable distributions."""
+    """Draw Landau's λ, by the Chambers–Mallows–Stuck method for stable distributions."""
     # Single precision is several times faster; the clips keep it off the poles.
     angle = np.float32(np.pi) * rng.random(shape, np.float32).clip(1e-6, 1 - 1e-6)
     weight = rng.standard_exponential(shape, np.float32).clip(1e-12)

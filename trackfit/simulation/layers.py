@@ -35,7 +35,7 @@ class Layers:
         self._kink_factor = rng.lognormal(-(spread**2), spread, count) if spread else 1.0
 
     def scatter(self, layer: int, flight: Flight, path: Array) -> Flight:
-        """Turn each particle by a random angle."""
+        """Turn each particle by a random angle. One that is turned backwards is lost."""
         layers, kinks, count = self._scatterers, self._kinks, len(path)
         if not (layers.fixed[layer] or layers.material[layer]):
             return flight
@@ -60,7 +60,8 @@ class Layers:
         first = np.array([z, np.zeros(count), -x]) / np.hypot(x, z)
         second = np.cross(flight.direction, first, axis=0)
         direction = flight.direction + angles[0] * first + angles[1] * second
-        return flight._replace(direction=direction / np.linalg.norm(direction, axis=0))
+        scattered = flight._replace(direction=direction / np.linalg.norm(direction, axis=0))
+        return scattered.lose(direction[2] <= 0)
 
     def slow_down(self, layer: int, flight: Flight, path: Array) -> Flight:
         """Subtract the mean energy loss, in small steps. A particle that stops is lost."""
@@ -77,5 +78,5 @@ class Layers:
             step = np.where(is_inside, np.minimum(ahead, longest_step), 0)
             momentum = np.sqrt((energy - step * rate) ** 2 - mass**2)
             ahead -= step
-        position = np.where(momentum > stopping_momentum, flight.position, np.nan)
-        return Flight(position, flight.direction, np.sign(flight.q_over_p) / momentum)
+        slowed = flight._replace(q_over_p=np.sign(flight.q_over_p) / momentum)
+        return slowed.lose(momentum <= stopping_momentum)

@@ -32,6 +32,11 @@ class Flight(NamedTuple):
     direction: Array  # (3, T), unit vectors
     q_over_p: Array  # (T,), 1/(GeV/c)
 
+    def lose(self, is_lost: Array) -> "Flight":
+        """Mark particles as lost. They then point along z, so later steps need no special case."""
+        position = np.where(is_lost, np.nan, self.position)
+        return Flight(position, np.where(is_lost, _Z_AXIS, self.direction), self.q_over_p)
+
 
 def _helix(flight: Flight, field: Array, path: Array) -> Flight:
     """The particles after this path length in uniform (3, T) fields."""
@@ -75,8 +80,7 @@ def fly_to_plane(flight: Flight, magnets: Sequence[Magnet], z: float, normal: Ar
         # Past a quarter turn, Newton's method may have found a later crossing of a circle.
         halfway = _helix(flight, field, path / 2)
         turns_back = np.minimum(moved.direction[2], halfway.direction[2]) < _TURNS_BACK
-        lost = off_plane | turns_back
-    return moved._replace(position=np.where(lost, np.nan, moved.position))
+    return moved.lose(off_plane | turns_back | np.isnan(path))
 
 
 def fly(flight: Flight, magnets: Sequence[Magnet], start: float, end: float) -> Flight:

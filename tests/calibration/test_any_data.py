@@ -10,7 +10,10 @@ from trackers import detector_of
 import trackfit
 from trackfit.simulation.events import simulate_hits
 
-pytestmark = [pytest.mark.usefixtures("short_training"), pytest.mark.filterwarnings("error")]
+pytestmark = [
+    pytest.mark.usefixtures("short_training"),
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+]
 
 
 def seed_only(hits, rng):

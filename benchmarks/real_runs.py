@@ -133,10 +133,10 @@ def runs(folder, data):
         events = trackfit.simulate(preset, 5000, folder / "events.h5", seed=seed)
         summary = trackfit.compare(fitted(events, folder, dut=[2] * (seed % 2))).summary
         blocks = [b for p in summary["methods"]["mean"]["under_test"] for b in p["dead_blocks"]]
-        if found := summary["changes"] + summary["geometry_faults"] + blocks:
+        if found := summary["changes"] + summary["geometry_faults"] + blocks + summary["notes"]:
             alarms += 1
             print(preset, seed, found)
-    print(f"Of 20 steady runs, {alarms} have a change, a geometry fault or a dead block.")
+    print(f"Of 20 steady runs, {alarms} have a note, a change, a fault or a dead block.")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ class HeaderScore(NamedTuple):
 
 
 class Vocabulary:
-    """What a reader expects of column names. It decides where a container alone leaves a doubt."""
+    """What a reader expects of column names. It decides where a container alone is ambiguous."""
 
     units: frozenset[str] = frozenset()  # that a row below the header may give, in lower case
 

@@ -61,7 +61,8 @@ class Section(dict[str, str]):
         if mode not in ("xyz", "zyx", "zxz"):
             raise InputError(f"{self.label}: 'orientation_mode' is '{mode}', not xyz, zyx or zxz")
         if mode == "zxz" and angles.any():
-            angles = -angles  # both programs hand them to ROOT's EulerAngles, which turns the axes
+            # Both programs give them to ROOT's EulerAngles, which rotates the axes instead.
+            angles = -angles
             ledger.warn(
                 f"{self.label}: in the mode zxz, the program's code rotates by the opposite angles "
                 "to its manual's; the detector file follows the code"

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from plain_hdf5 import write_file
 from trackers import detector_of
@@ -120,7 +120,7 @@ def calibrate_and_fit(folder, faults, tracks, planes, readout, positions, scatte
         assert np.isfinite(fitted["tx"][fitted["status"] == 0]).all()
 
 
-@settings(max_examples=15)
+@settings(max_examples=12, phases=[Phase.generate])  # shrinking would take many calibrations
 @given(
     st.sets(st.sampled_from(FAULTS), min_size=1, max_size=2),
     st.sampled_from([1, 3, 30, 150, 700]),

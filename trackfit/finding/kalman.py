@@ -198,10 +198,11 @@ def update(
             for i in range(len(cross)):
                 cross[i] += scale * states.tilt_jacobian[j] * states.covariance[row, i, planes + j]
 
+    old, new = states.covariance[row], states.covariance[into]
     for i in range(len(cross)):
         kalman_gain = cross[i] * weight
         states.mean[into, i] = states.mean[row, i] + kalman_gain * residual
         # An unsigned index spares numba its test for negative ones.
         for j in range(np.uint64(min(i, planes)), np.uint64(len(cross))):
-            states.covariance[into, i, j] = states.covariance[row, i, j] - kalman_gain * cross[j]
+            new[i, j] = old[i, j] - kalman_gain * cross[j]
     return math.log(good + outlier + 1e-300)  # both may underflow to 0

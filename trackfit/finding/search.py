@@ -69,15 +69,16 @@ def _choose_plane(model: SearchModel, states: States, work: Workspace, branch: B
     That is the one with the fewest unrelated hits expected within an RMS of the prediction.
     """
     done = branch.cluster_planes | branch.skipped_planes
-    fewest, planes_left = math.inf, 0
+    covariance = states.covariance[branch.hit_count]
+    fewest, best_plane, planes_left = math.inf, branch.plane, 0
     for plane in range(len(work.free_hits)):
         if work.free_hits[plane] and not done >> plane & 1:
             planes_left += 1
-            sensor = model.planes[plane]
-            variance = states.covariance[branch.hit_count, plane, plane] + sensor.hit_variance
-            squared_count = variance * (work.free_hits[plane] / sensor.width) ** 2
+            variance = covariance[plane, plane] + model.planes[plane].hit_variance
+            squared_count = variance * work.squared_density[plane]
             if squared_count < fewest or planes_left == 1:
-                fewest, branch.plane = squared_count, plane
+                fewest, best_plane = squared_count, plane
+    branch.plane = best_plane
     return planes_left
 
 
@@ -177,7 +178,7 @@ def _add_hit(
     model: SearchModel, pool: HitPool, states: States, work: Workspace, branch: Branch, hit: int
 ) -> None:
     """Extend a branch by a hit, and by any other view of the hit's cluster."""
-    score_offset = log_hit_prior(model, work, branch.plane, 1.0)
+    score_offset = work.log_hit_prior[branch.plane]
     log_density, view = 0.0, hit
     while True:
         row, plane = branch.hit_count, pool.plane[view]
@@ -234,6 +235,15 @@ def _store_candidate(work: Workspace, branch: Branch, score: float) -> None:
 
 
 @inline
+def _tabulate_planes(model: SearchModel, work: Workspace) -> None:
+    """Compute once what every branch needs to know of each plane's free hits."""
+    for plane in range(len(work.free_hits)):
+        if work.free_hits[plane]:
+            work.squared_density[plane] = (work.free_hits[plane] / model.planes[plane].width) ** 2
+            work.log_hit_prior[plane] = log_hit_prior(model, work, plane, 1.0)
+
+
+@inline
 def _start_branch(model: SearchModel, work: Workspace) -> None:
     """Make the first branch, which has no hits and the prior odds of a track as its score."""
     root = work.branches[0]
@@ -261,6 +271,7 @@ def find_candidates(model: SearchModel, pool: HitPool, states: States, work: Wor
     """
     progress = work.progress[0]
     progress.candidate_count, progress.hit_hole_limit = 0, False
+    _tabulate_planes(model, work)
     _start_branch(model, work)
     depth = -1  # of the deepest branch whose options are listed; the newest branch is the next
     while progress.steps_left >= 0:

@@ -93,6 +93,8 @@ class Workspace(NamedTuple):
     progress: Array  # (1,) Progress
     plane_start: Array  # (planes + 1,): where each plane's hits start in the pool
     free_hits: Array  # (planes,): how many of them are on no track yet
+    squared_density: Array  # (planes,): the square of their number per mm
+    log_hit_prior: Array  # (planes,): `scoring.log_hit_prior` for a track that meets the strips
     branches: Array  # (planes + 1,) Branch: the stack; each entry extends the one before it
     gains: Array  # (planes + 1, hits of an event): what each hit would add to each branch's score
     branch_hits: Array  # (planes,): the hits of the newest branch
@@ -108,6 +110,8 @@ def new_workspace(planes: int, max_event_hits: int) -> Workspace:
         progress=np.zeros(1, record_type(Progress)),
         plane_start=np.zeros(planes + 1, np.int64),
         free_hits=np.zeros(planes, np.int64),
+        squared_density=np.zeros(planes),
+        log_hit_prior=np.zeros(planes),
         branches=np.zeros(planes + 1, record_type(Branch)),
         gains=np.empty((planes + 1, max_event_hits)),
         branch_hits=np.zeros(planes, np.int64),

@@ -122,6 +122,7 @@ def kalman_fitter(geometry, field, material):
 
 
 def main(tracks, layout):
+    """Simulate and fit so many tracks, and print the number fitted and the CPU time."""
     views, thickness, material, tesla = LAYOUTS[layout]
     planes = [(station, view) for station in range(STATIONS) for view in range(views)]
     detector = acts.examples.TelescopeDetector(

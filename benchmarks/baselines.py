@@ -20,6 +20,7 @@ TABLE_POINTS, TABLE_PITCHES = 128, 4.0
 
 
 def read_batches(events, names):
+    """These columns of `/hits`, a batch of rows at a time."""
     with h5py.File(events) as file:
         columns = [file["hits"][name] for name in names]
         for start in range(0, len(columns[0]), BATCH_HITS):
@@ -27,7 +28,7 @@ def read_batches(events, names):
 
 
 def reading_alone(events, tracks, clock):
-    """h5py reading the columns that a fit needs."""
+    """The rate at which h5py reads the columns that a fit needs."""
     began = clock()
     for _ in read_batches(events, ["event", "plane", "seed", "signal", "noise"]):
         pass
@@ -35,6 +36,7 @@ def reading_alone(events, tracks, clock):
 
 
 def cog3_positions(geometry, plane, seed, signal):
+    """Each hit's centre of gravity of three strips, in mm."""
     middle = signal.shape[1] // 2
     left, centre, right = signal[:, middle - 1 : middle + 2].T
     strip = seed + (right - left) / (left + centre + right)
@@ -42,7 +44,7 @@ def cog3_positions(geometry, plane, seed, signal):
 
 
 def numpy_least_squares(events, detector, output, clock):
-    """A minimal script: HDF5 in and out, cog3, no checks, errors or residuals."""
+    """The rate of a minimal script: HDF5 in and out, cog3, no checks, errors or residuals."""
     geometry = Geometry(detector)
     solve, planes = np.linalg.pinv(geometry.design).T, len(geometry.z)
     began, parameters = clock(), []
@@ -109,6 +111,7 @@ class MinuitBaseline:
         return minuit.migrad()
 
     def rate(self, clock):
+        """Tracks a second, by this clock."""
         began = clock()
         for track in self._tracks:
             self._fit(*track)
@@ -116,7 +119,7 @@ class MinuitBaseline:
 
 
 def acts_version(python):
-    """Empty if that Python lacks `pyacts`."""
+    """The version of ACTS in that Python, or "" if it lacks `pyacts`."""
     script = "import acts; print(*acts.__version__, sep='.')"
     return subprocess.run([python, "-c", script], capture_output=True, text=True).stdout.strip()
 

@@ -23,6 +23,7 @@ OWN = pdfs.Algorithm("own", [pdfs.Branch(R - L, 0.8 * S + L + R)])
 
 
 def report(label, tracks, others):
+    """Print how far two fits of the same tracks lie apart, in units of their errors."""
     names = [name for name in ("x0", "tx", "y0", "ty", "curvature") if name in others]
     good = tracks["status"] == 0
     apart = np.max(
@@ -32,6 +33,7 @@ def report(label, tracks, others):
 
 
 def straight_lines(tracks, z):
+    """Weighted straight lines through the effective hits of planes at `z`."""
     position, error = (
         np.transpose([tracks[f"effective_{name}_{k}"] for k in range(len(z))])
         for name in ("position", "error")
@@ -42,6 +44,7 @@ def straight_lines(tracks, z):
 
 
 def agreement(events, hits, detector):
+    """Compare `fit` with each way to get the same tracks from arrays."""
     with tempfile.TemporaryDirectory() as folder:
         trackfit.fit(events, output := Path(folder, "tracks.h5"), methods="mean", jobs=1)
         tracks = trackfit.load_tracks(output, method="mean")
@@ -54,6 +57,7 @@ def agreement(events, hits, detector):
 
 
 def costs(hits, detector):
+    """Print the rate of `fit_hits` for several likelihoods and shapes of the noise."""
     for shape in None, "laplace":
         shaped = detector.with_sensor(detector.plane[0].sensor, noise_shape=shape)
         for algorithm in "strips", "cog3", OWN:

@@ -17,6 +17,8 @@ CORES = sorted(os.sched_getaffinity(0))
 
 @dataclass(frozen=True)
 class Usage:
+    """What one run took."""
+
     seconds: float  # on the clock
     cpu_seconds: float
     peak_bytes: int
@@ -33,6 +35,7 @@ def parser(description, tracks=1_000_000):
 
 @contextmanager
 def workspace(parent):
+    """A temporary folder inside `parent`."""
     with tempfile.TemporaryDirectory(dir=parent, prefix="trackfit-benchmark-") as folder:
         yield Path(folder)
 
@@ -48,17 +51,18 @@ def pinned(cores):
         os.sched_setaffinity(0, before)
 
 
-def start(*arguments, cores=1, stderr=subprocess.DEVNULL, checkout=None):
+def start(*arguments, cores=1, stderr=subprocess.DEVNULL):
+    """Start `trackfit` with these arguments on so many cores, and return its process."""
     command = [sys.executable, "-m", "trackfit", *map(str, arguments)]
     with pinned(cores):
-        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=stderr, cwd=checkout)
+        return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=stderr)
 
 
-def run(*arguments, cores=1, checkout=None):
+def run(*arguments, cores=1):
     """Run `trackfit` to its end, start-up included."""
     with tempfile.TemporaryFile("w+") as messages:
         began = time.perf_counter()
-        process = start(*arguments, cores=cores, stderr=messages, checkout=checkout)
+        process = start(*arguments, cores=cores, stderr=messages)
         _, status, used = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - began
         process.returncode = os.waitstatus_to_exitcode(status)
@@ -68,11 +72,11 @@ def run(*arguments, cores=1, checkout=None):
     return Usage(seconds, used.ru_utime + used.ru_stime, used.ru_maxrss * 1024)
 
 
-def fit(events, output, *options, jobs=1, checkout=None):
+def fit(events, output, *options, jobs=1):
     """Fit with N jobs on N cores, and with no earlier output left to flush or to replace."""
     output.unlink(missing_ok=True)
     os.sync()
-    return run("fit", events, "-o", output, "--jobs", jobs, *options, cores=jobs, checkout=checkout)
+    return run("fit", events, "-o", output, "--jobs", jobs, *options, cores=jobs)
 
 
 def note(text):
@@ -80,6 +84,7 @@ def note(text):
 
 
 def machine():
+    """The processor, the number of cores and the version of Python, in words."""
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     processor = names[0] if names else platform.machine()
@@ -87,6 +92,7 @@ def machine():
 
 
 def print_table(header, rows):
+    """Print a Markdown table."""
     print()
     for row in (header, ["---"] * len(header), *rows):
         print("|", " | ".join(map(str, row)), "|", flush=True)

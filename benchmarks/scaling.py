@@ -50,6 +50,7 @@ def same(identical):
 
 
 def start_up(folder, seconds):
+    """Rows of the table: the time of `--help`, and of a very small fit."""
     small, output = folder / "small.h5", folder / "tracks.h5"
     measure.run("simulate", PRESET, "-n", 1_000, "-o", small)
     fit = min(seconds(measure.fit(small, output)) for _ in range(3))
@@ -59,6 +60,7 @@ def start_up(folder, seconds):
 
 
 def scaling(folder, tracks, base, seconds):
+    """Rows of the table: a larger file with one job and with two, beside the run `base`."""
     large, output = folder / "large.h5", folder / "tracks.h5"
     repeat_events(folder / "events.h5", large, tracks)
     one = measure.fit(large, output, *METHOD)
@@ -79,10 +81,10 @@ def megabytes(usage):
 
 
 def saved_batches(output):
+    """How many batches the journal of this output lists, below its header."""
+    journal = output.with_name(f"{output.name}.partial") / "journal"
     try:
-        return max(
-            (output.with_name(f"{output.name}.partial") / "journal").read_text().count("\n") - 1, 0
-        )
+        return max(journal.read_text().count("\n") - 1, 0)
     except FileNotFoundError:
         return 0
 
@@ -99,7 +101,9 @@ def kills(events, output, duration, expected):
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
-            killed, with_work = killed + 1, with_work + (saved_batches(output) > 0)
+            killed += 1
+            if saved_batches(output):
+                with_work += 1
         if output.exists() and killed < KILLS:
             outputs.append(digest(output))
             output.unlink()
@@ -110,6 +114,7 @@ def kills(events, output, duration, expected):
 
 
 def lost_worker(events, output, expected):
+    """A row of the table: whether a cluster that loses a worker gives the `expected` digest."""
     from distributed import Client, LocalCluster
 
     output.unlink()

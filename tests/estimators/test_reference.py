@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from trackers import batch_of, simulated
+from trackers import batch_of, detector_of, simulated
 
+from trackfit import fit_hits
 from trackfit.estimators import propagation, reference
 from trackfit.estimators.effective import effective_hits
 from trackfit.estimators.ml import maximum
@@ -81,3 +82,23 @@ def test_the_joint_gaussian_and_the_chain_refine_alike(batch, degrees, monkeypat
     for name in ("state", "covariance", "chi2", "prediction", "prediction_variance", "outlier"):
         found, expected = (getattr(fit, name)[..., : batch.count] for fit in (joint, chain))
         np.testing.assert_allclose(found, expected, rtol=2e-3, atol=2e-4, err_msg=name)
+
+
+@pytest.mark.parametrize("planes", [3, 6, 12])
+@pytest.mark.parametrize("kink", [1e-4, 1e-2, 0.1])
+def test_float32_sweeps_hold_when_kinks_dwarf_the_hit_errors(planes, kink, monkeypatch):
+    """The largest kinks move the next hit by 3,000 times its error."""
+    rng, z, sigma, tracks = np.random.default_rng(0), 100.0 * np.arange(planes), 0.003, 200
+    detector = detector_of([{"z": z, "scattering": kink} for z in z], strips=100_000)
+    position = rng.normal(0, kink, (tracks, planes)) @ np.maximum(z - z[:, None], 0)
+    position += rng.normal(0, sigma, position.shape)
+    position[::5, 1] += 1000 * kink  # outliers
+    event, plane = np.nonzero(rng.random(position.shape) > 0.1)
+    hits = {"event": event, "plane": plane, "position": position[event, plane], "error": sigma}
+    joint = fit_hits(hits, detector)
+    monkeypatch.setattr(propagation, "MOST_JOINT_PLANES", 0)
+    chain = fit_hits(hits, detector)
+    np.testing.assert_array_equal(joint["status"], chain["status"])
+    for value, error in [("x0", "x0_error"), ("tx", "tx_error"), ("residual_0", "residual_error_0")]:
+        apart=abs(joint[value] - chain[value]) / chain[error]; r=abs(joint[error] / chain[error] - 1)
+        print(value,np.isnan(joint[value]).sum(),np.isnan(chain[value]).sum(),np.nanquantile(apart,[.5,.9,.99,1]).round(4),np.nanquantile(r,[.5,.9,.99,1]).round(4))

@@ -10,7 +10,7 @@ import pytest
 
 import trackfit
 from trackfit.runner import fit as run
-from trackfit.runner import journal, store
+from trackfit.runner import journal, store, workers
 
 MINUIT = {"methods": "ml", "minimizer": "minuit"}
 ONE_THREAD = ("--no-nanny", "--nthreads", "1", "--dashboard-address", "127.0.0.1:0")
@@ -40,6 +40,14 @@ def after_first_batch(monkeypatch, action):
 def test_threads_write_the_same_bytes(events, output, undisturbed, jobs):
     trackfit.fit(events, output, jobs=jobs)
     assert output.read_bytes() == undisturbed(events)
+
+
+def test_one_core_without_threads_writes_the_same_bytes(events, output, undisturbed, monkeypatch):
+    expected = undisturbed(events)
+    monkeypatch.setattr(workers, "_usable_cores", lambda: 1)
+    monkeypatch.delattr(workers, "ThreadPoolExecutor")
+    trackfit.fit(events, output)
+    assert output.read_bytes() == expected
 
 
 def test_a_lost_worker_process_is_replaced(events, output, undisturbed, monkeypatch, caplog):

@@ -1,16 +1,18 @@
 """The track model's algebra, for `LANES` tracks at once, at a cost linear in the planes.
 
-The state θ is the track that the particle follows at the moment, as a small change of the
-reference track. Walking along z, it meets two kinds of node:
+The *state* θ is the track that the particle follows at the moment, as a small change of the
+reference track. Its entries are called *columns*. Along z, the particle meets two kinds of *node*:
 
-    a plane measures u = row·θ, and its hit is a Gaussian *site* exp(shift·u - precision·u²/2);
-    a kink moves it, θ → θ + kick·κ, where κ is Gaussian about 0.
+- A plane measures u = row·θ. Its hit enters as a Gaussian factor exp(shift·u - precision·u²/2),
+  which is called its *site*. For a hit at x with the error σ, these are x/σ² and 1/σ².
+- A kink changes the state, θ → θ + kick·κ, where the angle κ is Gaussian about 0.
 
-`solve` runs an information filter backwards, and ends with the incoming state given all hits.
-Walking forwards from there, `project` gives each plane's u and `cross` passes each kink. A site
-may change on the way, since the filter's messages from further ahead do not depend on it.
+`solve` runs an information filter (a Kalman filter on the inverse covariance) backwards, and ends
+with the incoming state given all hits. Walking forwards from there, `project` gives each plane's u
+and `cross` passes each kink. A site may be changed on the way, since what the filter has stored at
+the kinks further on does not depend on it.
 
-Every estimator is this with other sites. Symmetric matrices keep only their lower triangle.
+The estimators differ only in their sites. Symmetric matrices keep only their lower triangle.
 """
 
 from typing import NamedTuple
@@ -50,27 +52,32 @@ class Chain(NamedTuple):
 
     nodes: Array  # in the order in which the particle meets them
     planes: Array  # the same without the kinks
-    kinks: Array  # and without the planes
-    first_kink: int
-    all_nodes: int  # how many the whole detector has
+    kinks: Array  # the same without the planes
+    first_kink: int  # the number of planes in the whole detector
+    all_nodes: int  # the number of planes and kinks in the whole detector
     columns: Array  # which of the whole state's columns this chain has
-    parameters: int  # how many of them are the track's, and so have a flat prior
-    # The precision of each column about 0. Two come as a tuple, whose length numba compiles in.
+    parameters: int  # how many of them are the track's parameters, and so have a flat prior
+    # The prior precision of each column about 0. Two columns come as a tuple, whose length numba
+    # knows when it compiles, so that the loops over the state are unrolled.
     prior: Array | tuple[float, ...]
 
 
 class Smoother(NamedTuple):
-    """For a kink, the first three hold Λ·kick, kick·Λ·kick and kick·η of the filter behind it."""
+    """The working memory for one block of tracks. The comments give the indices.
+
+    Behind a kink, let the filter have the information matrix Λ and the vector η. `solve` stores
+    Λ·kick as that kink's `row`, kick·Λ·kick as its `precision`, and kick·η as its `shift`.
+    """
 
     row: Lanes  # [node, column]
     kick: Lanes  # [node, column]: for a kink of its usual RMS
     precision: Lanes  # [node]
     shift: Lanes  # [node]
-    kink_variance: Lanes  # [node]
-    fitted: Lanes  # [node]: u or κ
+    kink_variance: Lanes  # [node]: relative to the usual
+    fitted: Lanes  # [node]: u of a plane, or κ of a kink
     fitted_variance: Lanes  # [node]
     mean: Lanes  # [column]: of the state
-    covariance: Lanes  # [column, column]
+    covariance: Lanes  # [column, column]: of the state
     column: Lanes  # [column]: covariance @ row, for the last projected node
 
 
@@ -86,6 +93,7 @@ def workspace(chain: Chain, dtype: type = float) -> Workspace:
 
 @inline
 def smoother_in(work: Workspace) -> Smoother:
+    """The `Smoother` that lives in this memory."""
     rows, sites, state, covariance = work
     return Smoother(
         lanes(rows[0], 0),
@@ -105,7 +113,10 @@ def smoother_in(work: Workspace) -> Smoother:
 def load_block(
     chain: Chain, rows: Array, kicks: Array, variances: Array, start: int, s: Smoother
 ) -> None:
-    """Take these tracks' rows, kicks and kink variances. A lone block stands for all tracks."""
+    """Copy the rows, kicks and kink variances of the tracks from `start` on into the smoother.
+
+    Rows or kicks that hold only one block of lanes serve for all tracks, and are copied once.
+    """
     if start == 0 or rows.shape[2] > LANES:
         for plane in chain.planes:
             for a in range(len(chain.columns)):
@@ -120,13 +131,19 @@ def load_block(
 
 @inline
 def gain(kink: int, s: Smoother) -> Vector:
-    """r = 1/(1/variance + kick·Λ·kick). Given θ, κ has variance r and mean r·(shift - row·θ)."""
+    """A kink's gain r = 1/(1/variance + kick·Λ·kick).
+
+    Given the state θ before the kink, κ has the variance r and the mean r·(shift - row·θ).
+    """
     return s.kink_variance[kink] / (1 + s.kink_variance[kink] * s.precision[kink])
 
 
 @inline
 def _invert(size: int, matrix: Lanes) -> Vector:
-    """In place, by the symmetric sweep operator. Returns the smallest pivot."""
+    """Invert a symmetric matrix in place, by Gauss–Jordan elimination.
+
+    Returns the smallest pivot, which is positive if the matrix is positive definite.
+    """
     smallest = matrix[0, 0]
     for k in range(size):
         smallest = minimum(smallest, matrix[k, k])
@@ -147,10 +164,10 @@ def _invert(size: int, matrix: Lanes) -> Vector:
 
 @subroutine
 def solve(chain: Chain, s: Smoother) -> Vector:
-    """Set the incoming state from the sites. The result is positive if they have a maximum.
+    """Find the incoming state. Returns a number that is positive if the sites have a maximum.
 
-    Backwards, a hit adds precision·row·rowᵀ to the information Λ and shift·row to η. A kink takes
-    away r·(Λ·kick)(Λ·kick)ᵀ and r·(Λ·kick)(kick·η). At the end, mean = Λ⁻¹η.
+    Going backwards, a hit adds precision·row·rowᵀ to the information Λ and shift·row to η. A kink
+    takes away r·(Λ·kick)(Λ·kick)ᵀ and r·(Λ·kick)(kick·η). At the end, mean = Λ⁻¹η.
     """
     size, information, pull = len(chain.prior), s.covariance, s.column
     for a in range(size):
@@ -206,7 +223,10 @@ def project(size: int, node: int, s: Smoother) -> tuple[Vector, Vector]:
 def absorb(
     size: int, mean: Vector, variance: Vector, precision: Vector, shift: Vector, s: Smoother
 ) -> None:
-    """Multiply the state by one more site in the last projection, which had these moments."""
+    """Update the state with one more site, as a Kalman filter does with a measurement.
+
+    The site acts on the node that was last projected, which gave this `mean` and `variance`.
+    """
     narrowing = 1 / (1 + precision * variance)
     for a in range(size):
         scaled = s.column[a] * narrowing
@@ -218,7 +238,7 @@ def absorb(
 
 @inline
 def cross(chain: Chain, kink: int, s: Smoother) -> None:
-    """Note a kink's mean and variance, and move the state past it."""
+    """Store a kink's mean and variance, and move the state past it."""
     size, r = len(chain.prior), gain(kink, s)
     mean, variance = project(size, kink, s)
     angle, spread = r * (s.shift[kink] - mean), r + r * r * variance
@@ -233,7 +253,7 @@ def cross(chain: Chain, kink: int, s: Smoother) -> None:
 
 @subroutine
 def walk(chain: Chain, s: Smoother) -> None:
-    """After `solve`, find every node's fitted value. This uses up the incoming state."""
+    """After `solve`, find every node's fitted value. The state ends up behind the last kink."""
     for node in chain.nodes:
         if node >= chain.first_kink:
             cross(chain, node, s)
@@ -258,18 +278,18 @@ def walk_means(chain: Chain, s: Smoother) -> None:
 
 @inline
 def cavity(mean: Vector, variance: Vector, plane: int, s: Smoother) -> tuple[Vector, Vector]:
-    """A plane's fitted u as it would be without its own site."""
+    """The mean and variance of a plane's u without its own site, from those with it."""
     widening = 1 / maximum(1 - s.precision[plane] * variance, LEAST_OTHERS_SHARE)
     return (mean - s.shift[plane] * variance) * widening, variance * widening
 
 
 @subroutine
 def chi_square(chain: Chain, s: Smoother) -> Vector:
-    """After `walk`: of the sites as measurements, of the kinks, and of the hidden parameters."""
+    """After a walk, the χ² of the sites as measurements, of the kinks and of the hidden columns."""
     total = 0.0
     for plane in chain.planes:
         pull = s.shift[plane] - s.precision[plane] * s.fitted[plane]
-        total += pull * pull / maximum(s.precision[plane], 1e-100)
+        total += pull * pull / maximum(s.precision[plane], EJECTED)  # 0 without a hit
     for kink in chain.kinks:
         total += s.fitted[kink] * s.fitted[kink] / s.kink_variance[kink]
     for a in range(chain.parameters, len(chain.prior)):
@@ -295,27 +315,28 @@ def squared_pull(precision: Vector, residual: Vector, variance: Vector, limit: f
 
 @subroutine
 def eject_outliers(chain: Chain, s: Smoother) -> bool:
-    """After `walk`, set aside the worst hit, again while enough others tell which it is.
+    """After `walk`, eject the hit with the largest pull above the limit, fit again, and repeat.
 
-    Returns whether any was.
+    It takes two spare hits to tell which hit is wrong. Returns whether any hit was ejected.
     """
     spare = 0 * s.mean[0] - chain.parameters
     for plane in chain.planes:
         spare += where(s.precision[plane] > 0, 1, 0)
     for ejected in range(most_ejected(len(chain.planes))):
-        worst, culprit = EJECT_ABOVE + 0 * spare, -1 + 0 * spare
+        worst, worst_plane = EJECT_ABOVE + 0 * spare, -1 + 0 * spare
         for plane in chain.planes:
             precision = s.precision[plane]
             residual = s.shift[plane] / maximum(precision, EJECTED) - s.fitted[plane]
             square = squared_pull(
                 precision, residual, s.fitted_variance[plane], _LEAST_SHARE_TO_JUDGE
             )
-            worse = (square > worst) & (spare - ejected >= 2)
-            worst, culprit = where(worse, square, worst), where(worse, plane, culprit)
-        if not any_lane(culprit >= 0):
+            is_worse = (square > worst) & (spare - ejected >= 2)
+            worst = where(is_worse, square, worst)
+            worst_plane = where(is_worse, plane, worst_plane)
+        if not any_lane(worst_plane >= 0):
             return ejected > 0
         for plane in chain.planes:
-            kept = where(culprit == plane, EJECTED / s.precision[plane], 1)
+            kept = where(worst_plane == plane, EJECTED / s.precision[plane], 1)
             s.precision[plane] *= kept
             s.shift[plane] *= kept
         solve(chain, s)

@@ -11,11 +11,13 @@ from .solution import Solution
 def effective_hits(batch: TrackBatch, mean: Solution) -> tuple[Array, Array]:
     """(planes, lanes) positions and variances, in pitches from the reference track.
 
-    They are the sites of expectation propagation. The other fitter's kinks have no tails, so the
-    hits are then moved along a track by what it would miss.
+    They are the sites of expectation propagation. Another fitter's kinks have no tails, so it would
+    find a slightly different track. All hits are therefore moved by the difference of the two.
     """
     variance = 1 / np.where(mean.precision > 0, mean.precision, 1)
     position, count = mean.shift * variance, batch.model.count
-    missed = (mean.state - batch.gaussian(position, variance).state)[:count]
-    rows = batch.line.rows[:, :count, : 1 if batch.model.shares_rows else None]
-    return position + (rows * missed).sum(1), variance
+    difference = (mean.state - batch.gaussian(position, variance).state)[:count]
+    rows = batch.line.rows[:, :count]
+    if batch.model.shares_rows:
+        rows = rows[..., :1]
+    return position + (rows * difference).sum(axis=1), variance

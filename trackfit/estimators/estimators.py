@@ -1,4 +1,4 @@
-"""The estimators by name."""
+"""Runs an estimator that is given by name, and returns the columns of its fit."""
 
 from dataclasses import replace
 

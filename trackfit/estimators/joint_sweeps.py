@@ -66,6 +66,7 @@ class _Joint(NamedTuple):
 
 @inline
 def _joint_in(memory: Array) -> _Joint:
+    """The `_Joint` that lives in a (2, at least 4, planes, lanes) array."""
     vectors, covariance = memory[0], lanes(memory[1], 0)
     mean, precision = lanes(vectors[0], 0), lanes(vectors[1], 0)
     return _Joint(mean, precision, lanes(vectors[2], 0), lanes(vectors[3], 0), covariance)
@@ -149,18 +150,19 @@ def _row_times_link(size: int, node: int, s: Smoother, links: Lanes, plane: int)
 def _eject_outliers(count: int, spare: Vector, joint: _Joint) -> None:
     """The rule of `chain.eject_outliers`, on the joint Gaussian."""
     for ejected in range(most_ejected(count)):
-        worst, culprit = EJECT_ABOVE + 0 * spare, -1 + 0 * spare
+        worst, worst_plane = EJECT_ABOVE + 0 * spare, -1 + 0 * spare
         for a in range(count):
             square = squared_pull(
                 joint.precision[a], joint.mean[a], joint.covariance[a, a], _SINGLE_LIMIT
             )
             is_worse = (square > worst) & (spare - ejected >= 2)
-            worst, culprit = where(is_worse, square, worst), where(is_worse, a, culprit)
-        if not any_lane(culprit >= 0):
+            worst = where(is_worse, square, worst)
+            worst_plane = where(is_worse, a, worst_plane)
+        if not any_lane(worst_plane >= 0):
             return
         for a in range(count):
-            if any_lane(culprit == a):
-                precision = where(culprit == a, EJECTED, joint.precision[a])
+            if any_lane(worst_plane == a):
+                precision = where(worst_plane == a, EJECTED, joint.precision[a])
                 _set_site(count, a, precision, joint.shift[a], joint)
 
 
@@ -204,6 +206,7 @@ def _refine(
     memory: tuple[Array, Array, Array],
     out: Solution,
 ) -> None:
+    """Fill `out` for the planes and kinks of `chain`, a block of tracks at a time."""
     s, links = smoother_in(work), lanes(memory[0], 0)
     with_all_hits, joint = _joint_in(memory[1]), _joint_in(memory[2])
     planes, count = chain.planes, len(chain.planes)

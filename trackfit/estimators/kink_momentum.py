@@ -12,9 +12,10 @@ from trackfit.trajectory.beam import beam_shape
 from .model import TrackModel
 from .solution import Solution
 
-# The (q/p / its error)² at which the track's own momentum and the beam's count alike. The first
-# holds if the run's typical track is clearly bent, which means beyond the second.
-_MEASURED_IN_A_BENT_RUN, _CLEARLY_BENT = 1.0, 10.0
+# Values of (q/p over its error)². At the threshold, the track's own momentum and the beam's count
+# alike. It is 3σ in general, but only 1σ if the run's typical track is itself bent by over 3σ.
+_CLEARLY_BENT = 10.0
+_THRESHOLD_IN_A_BENT_RUN = 1.0
 _SHARPNESS = 3  # the power of that square with which the one momentum takes over from the other
 
 
@@ -31,7 +32,7 @@ def q_over_p_for_kinks(model: TrackModel, parameters: Array, fit: Solution) -> A
     centre_and_spread = beam_shape(propagator) or ()
     run_square = sum((to_q_over_p @ values) ** 2 for values in centre_and_spread)
     run_is_bent = run_square > _CLEARLY_BENT * variance
-    threshold = np.where(run_is_bent, _MEASURED_IN_A_BENT_RUN, _CLEARLY_BENT)
+    threshold = np.where(run_is_bent, _THRESHOLD_IN_A_BENT_RUN, _CLEARLY_BENT)
     odds = (square / (threshold * variance)) ** _SHARPNESS
     own, weight = np.sqrt(square + variance), odds / (1 + odds)
-    return beam * (own / beam) ** weight
+    return beam * (own / beam) ** weight  # a weighted geometric mean

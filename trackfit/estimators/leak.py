@@ -1,4 +1,8 @@
-"""What the two views do to each other through the kinks, when x and y are fitted apart."""
+"""The *leak*: how far the kinks move each hit in ways that a fit of its own view leaves out.
+
+x and y are fitted apart if they hardly mix. But a plane that is turned a little also sees the kinks
+of the other view. That part is taken from the rough fit, and subtracted from the hits.
+"""
 
 import numpy as np
 
@@ -20,7 +24,9 @@ def _leak(
     work: Array,
     out: Array,
 ) -> None:
-    moved, planes = lanes(work, 0), len(out)  # moved[view, column]: by that view's kinks so far
+    """Walk along the nodes, and store each plane's leak in `out`."""
+    planes = len(out)
+    moved = lanes(work, 0)  # [view, column]: the change of the state by that view's kinks so far
     for start in range(0, out.shape[1], LANES):
         row = lanes(rows, start if rows.shape[2] > LANES else 0)
         kick = lanes(kicks, start if kicks.shape[2] > LANES else 0)

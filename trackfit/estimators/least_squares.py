@@ -36,6 +36,7 @@ def _fit(
     work: Workspace,
     out: Solution,
 ) -> None:
+    """Fit the positions and variances in `out`, and fill in the rest. See `least_squares`."""
     s = smoother_in(work)
     for start in range(0, used.shape[1], LANES):
         load_block(chain, rows, kicks, kink_variance, start, s)
@@ -76,9 +77,14 @@ def least_squares(
 ) -> Solution:
     """Minimise χ² = Σ (position - row·θ)²/variance + Σ κ²/kink_variance over the hits `used`.
 
-    A `rough` fit leaves out the predictions, and so takes half the time.
-    With `eject`, gross outliers are set aside after χ² is taken. If the chain falls into
-    independent `parts`, it is cheaper to fit those one after the other.
+    Args:
+        chain: The planes and kinks.
+        rows, kicks, kink_variance: The linear model, as in a `Linearisation`.
+        used, position, variance: (planes, lanes); the last may be anything that broadcasts.
+        rough: Leave out the unbiased predictions, which take half of the time.
+        eject: After χ² has been taken, set gross outliers aside and fit again.
+        dtype: Of the results for each plane and kink.
+        parts: Independent chains that make up `chain`. It is cheaper to fit them one by one.
     """
     out = empty_solution(chain, used.shape[1], dtype)
     out.position[:], out.variance[:] = position, variance

@@ -26,9 +26,9 @@ _STEEP_TILT = np.radians(5)  # beyond it, the first fit needs the z of each hit'
 # A step is the last one if it moves no hit by more than this share of the detector's length. Its
 # second-order effect is then below 0.1 µm in half a metre.
 _SMALL_STEP = 2e-4
-_MAX_STEPS = 12
+_MAX_STEPS = 12  # most tracks need one or two; a lost one halves its way back in the others
 # A fit whose last step is still this many times too long has failed. A shorter one comes from a
-# doubtful hit that is dropped and taken back in turn, which does no harm.
+# borderline outlier that is dropped and taken back in turn, which does no harm.
 _DIVERGED = 30.0
 
 
@@ -100,7 +100,7 @@ def linearise(
             parameters = _exact_start(model, parameters)
         q_over_p = q_over_p_for_kinks(model, parameters, first)
         # A track that is lost on the way falls back towards the straight one.
-        straight = parameters * (model.propagator.to_q_over_p == 0)[:, None]
+        straight = _straightened(model, parameters)
         trial = _Trial(parameters, q_over_p, straight, np.zeros(len(determined), np.uint8))
         found = _iterate(model, hits, determined, trial, _MAX_STEPS)
 
@@ -126,6 +126,7 @@ def linearise(
 
 
 def _linear_fit(model: TrackModel, hits: _Hits) -> Solution:
+    """Least squares in the linear model. On steep planes, each hit counts at its own z."""
     geometry, tracks = model.geometry, hits.used.shape[1]
     is_steep = abs(np.append(geometry.tilt, geometry.slant)).max() > _STEEP_TILT
     rows = aligned((*model.design.shape, tracks if is_steep else LANES), float)
@@ -144,7 +145,7 @@ def _linear_fit(model: TrackModel, hits: _Hits) -> Solution:
 def _rough_fit(
     model: TrackModel, rows: Array, kicks: Array, kink_variance: Array, hits: _Hits, eject: bool
 ) -> Solution:
-    """Kinks count as wide as their tails, so that a hard scatter does not pass for a wrong hit."""
+    """Least squares with kinks as wide as their tails, so that a hard scatter is no outlier."""
     wide = kink_variance * np.float32(model.geometry.detector.kinks.tail_variance)
     parts = model.independent_views
     return least_squares(
@@ -152,13 +153,18 @@ def _rough_fit(
     )
 
 
+def _straightened(model: TrackModel, parameters: Array) -> Array:
+    """The same parameters, with q/p or the curvature set to 0."""
+    return np.where(model.propagator.to_q_over_p[:, None] == 0, parameters, 0)
+
+
 def _exact_start(model: TrackModel, parameters: Array) -> Array:
     """Parameters at z = 0 whose exact track runs through the planes as the linear one does."""
     geometry = model.geometry
     if not geometry.deflection.on_axis:  # then the linear fit has not measured q/p
-        return parameters * (model.propagator.to_q_over_p == 0)[:, None]
+        return _straightened(model, parameters)
     z = geometry.z.mean()
-    if abs(z) < np.ptp(geometry.z):
+    if abs(z) < np.ptp(geometry.z):  # close to the planes, the two tracks agree well enough
         return parameters
     exact = model.propagator.transport(geometry.linear_transport(z) @ parameters, z, 0.0)
     return np.where(np.isnan(exact), parameters, exact)
@@ -167,6 +173,7 @@ def _exact_start(model: TrackModel, parameters: Array) -> Array:
 def _follow(
     model: TrackModel, parameters: Array, hits: _Hits, q_over_p: Array | None = None
 ) -> Trajectories:
+    """The exact trajectories, with the rows and kicks that differ from track to track."""
     path = model.propagator.follow(
         parameters,
         model.basis,
@@ -218,6 +225,7 @@ def _iterate(
     start = np.where(lost, (parameters + trial.last_good) / 2, improved)
     q_over_p = np.where(lost, trial.q_over_p, q_over_p_for_kinks(model, start, step))
     trial = _Trial(start, q_over_p, np.where(lost, trial.last_good, parameters), last_loss)
+    # Only those tracks take another step. They are repeated to fill whole blocks of lanes.
     lanes = np.resize(unsettled, padded(len(unsettled)))
     better = _iterate(
         model,
@@ -232,4 +240,5 @@ def _iterate(
 
 
 def _arrays(found: _Reference) -> list[Array]:
+    """All the arrays in `found`."""
     return [found.parameters, *found.path, found.kink, found.chi2]

@@ -1,8 +1,11 @@
 """A detector as a chain of planes and kinks, in the units of the kernels.
 
 The *state* holds the track's parameters in a well-conditioned basis. Its entries are the
-*columns*. Where no plane measures the coordinate along the strips, that may add *hidden* columns.
-Positions are in pitches, and kinks in units of their usual RMS.
+*columns*. Where no plane measures the coordinate along the strips, it can still move the hits of
+planes that are turned a little. It then adds *hidden* columns, which have the beam as their prior.
+
+A *view* is the x planes or the y planes, with their own columns and kinks. `chain` explains rows
+and kicks. Positions are in pitches, and kinks in units of their usual RMS.
 """
 
 import numpy as np
@@ -24,6 +27,7 @@ _FLAT = 1e-20
 _NEGLIGIBLE_MIXING = 0.035
 # A kink is unseen if it bends the hits by less than this share of what the most visible one does.
 _UNSEEN = 0.1
+_ROUNDING = 1e-9  # a smaller bend in pitches, or a smaller sine, counts as 0
 _NEGLIGIBLE_TILT = np.radians(1)  # up to this, one linear fit finds a good reference track
 
 
@@ -54,6 +58,7 @@ class TrackModel:
     def __init__(self, geometry: Geometry) -> None:
         self.geometry, self.count = geometry, len(geometry.names)
         self.propagator = propagator = propagator_of(geometry)
+        # In this basis, the nominal design matrix has orthonormal columns.
         self.readout = np.linalg.inv(np.linalg.qr(nominal_design(geometry))[1])
         self._readout_of_pairs = np.kron(self.readout, self.readout).T.copy()
         design = np.hstack([geometry.design @ self.readout, geometry.hidden_design()])
@@ -81,7 +86,8 @@ class TrackModel:
         self.views = [self.whole]
         if kink_mixing < _NEGLIGIBLE_MIXING:
             self.views = self._split_views(tracks) or self.views
-        is_square = self.shares_rows and not np.any(geometry.direction.prod(axis=1))
+        measure_x_or_y_alone = not np.any(geometry.direction.prod(axis=1))
+        is_square = self.shares_rows and measure_x_or_y_alone
         self.views_mix = len(self.views) > 1 and len(self._kink_z) > 0 and not is_square
         self.independent_views = self.views if is_square else [self.whole]
 
@@ -91,12 +97,14 @@ class TrackModel:
             rows[: len(self.design), self.count :] = self.design[:, self.count :, None]
 
     def _find_unseen_kinks(self) -> None:
+        """Set `stated_share` and `unstated_variance`, from the kinks that leave no residuals."""
         rows, kicks = self.design[:, : self.count], self.axial.kicks[:, : self.count, 0]
-        moves = rows @ kicks.T * self.behind
-        bend = np.linalg.norm(moves - rows @ np.linalg.lstsq(rows, moves)[0], axis=0)
-        unseen = bend <= _UNSEEN * bend.max(initial=0) + 1e-9
+        moves = np.where(self.behind, rows @ kicks.T, 0)  # of each hit, by each kink
+        absorbed = np.linalg.lstsq(rows, moves)[0]  # the change of the state that mimics them
+        bend = np.linalg.norm(moves - rows @ absorbed, axis=0)
+        unseen = bend <= _UNSEEN * bend.max(initial=0) + _ROUNDING
         self.stated_share = np.where(unseen, self.geometry.detector.kinks.central_variance, 1)
-        errors = self.readout @ np.linalg.lstsq(rows, moves)[0]
+        errors = self.readout @ absorbed
         self.unstated_variance = errors**2 @ (1 - self.stated_share)
 
     def _kink_mixing(self, tracks: Array) -> float:
@@ -134,7 +142,7 @@ class TrackModel:
         taken from the rough fit.
         """
         geometry = self.geometry
-        if not geometry.measures_both or abs(np.sin(2 * geometry.nominal_angle)).max() > 1e-9:
+        if not geometry.measures_both or abs(np.sin(2 * geometry.nominal_angle)).max() > _ROUNDING:
             return []
         y_planes = abs(geometry.direction).argmax(axis=1) == 1
         squares = self.design**2
@@ -143,7 +151,7 @@ class TrackModel:
             rows = self.propagator.follow(tracks, self.basis, kicks=False).rows
             squares = np.mean(rows[: len(y_planes)] ** 2, axis=-1)
         is_own = y_planes[:, None] == y_columns
-        own, other = (squares * is_own).sum(axis=1), (squares * ~is_own).sum(axis=1)
+        own, other = squares.sum(axis=1, where=is_own), squares.sum(axis=1, where=~is_own)
         if not np.all(other < _NEGLIGIBLE_MIXING**2 * own):
             return []
         return [self._chain(~y_planes, ~y_columns, 0), self._chain(y_planes, y_columns, 1)]

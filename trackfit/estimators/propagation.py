@@ -28,7 +28,11 @@ def propagate(
     mixtures: Array,
     rules: Rules,
 ) -> Solution:
-    """Fit (planes, components, 3, lanes) mixtures about `origin`, one view after the other."""
+    """Fit the hits that are `used`, one view after the other.
+
+    Their likelihoods are the (planes, components, 3, lanes) `mixtures`. Each has its own
+    coordinate, which is 0 at the (planes, lanes) `origin`, in pitches from the reference track.
+    """
     out = empty_solution(model.whole, used.shape[1])
     out.kink_variance[:] = out.kink_error[:] = line.kink_variance  # some are in neither view
     if line.leak is not None:

@@ -12,24 +12,30 @@ from .chain import Chain, Smoother, walk, walk_means
 
 
 class Solution(NamedTuple):
-    """Positions are in pitches from the reference track; the last axis is the track."""
+    """Positions are in pitches from the reference track. The last axis is the track.
+
+    `chain` explains the state and its columns, and `sites` the sites.
+    """
 
     state: Array  # (columns, lanes) float64: of the incoming track
     covariance: Array  # (columns, columns, lanes) float64
     chi2: Array  # (1, lanes)
-    position: Array  # (planes, lanes): each hit's own
-    variance: Array
-    prediction: Array  # (planes, lanes): from the other hits alone
+    # The next seven are (planes, lanes).
+    position: Array  # of each hit by itself
+    variance: Array  # of that position
+    prediction: Array  # the track's position from the other hits alone
     prediction_variance: Array
-    outlier: Array  # (planes, lanes): the probability that the hit is not the track's
-    precision: Array  # (planes, lanes): each hit's site
-    shift: Array
-    kink: Array  # (kinks, lanes), in units of its usual RMS
-    kink_error: Array  # its variance given the hits; see `record`
-    kink_variance: Array  # and that of its site
+    outlier: Array  # the probability that the hit is not the track's
+    precision: Array  # of each hit's site
+    shift: Array  # of the same
+    # The last three are (kinks, lanes), in units of each kink's usual RMS.
+    kink: Array  # the fitted angle
+    kink_error: Array  # its variance given the hits; only filled on request, see `record`
+    kink_variance: Array  # its variance without the hits
 
 
 def empty_solution(whole: Chain, count: int, dtype: type = np.float32) -> Solution:
+    """A solution for `count` lanes of this chain, for a kernel to fill."""
     nodes, size = whole.all_nodes, len(whole.columns)
     return Solution(
         np.empty((size, count)),

@@ -10,9 +10,18 @@ from trackfit.common.types import Array
 def lone_tracks(
     event: Array, plane: Array, usable: Array, searched: Array, beside: Array, paired: bool
 ) -> tuple[Array, Array, Array]:
-    """Each event's first row (and the end of the last), its hits, and whether it needs a search.
+    """Take each event as one track, and flag the events for which that is wrong.
 
-    A dropped view of a pixel cluster still claims its plane, so with `paired` it counts too.
+    Args:
+        event, plane, usable: Of each hit, in the order of the events.
+        searched: (planes,): which planes take part.
+        beside: (planes,): a bit mask of the other planes in the same layer.
+        paired: Whether hits are views of pixel clusters. An unusable view then still counts as a
+            hit in its layer, since the cluster's other view may be usable.
+
+    Returns:
+        The first row of each event, followed by the number of rows; the (events, planes) rows of
+        the hits, with -1 for none; and whether an event has two hits in one layer.
     """
     events = min(len(event), 1)
     for row in range(1, len(event)):
@@ -25,7 +34,8 @@ def lone_tracks(
         starts[index] = row
         for column in range(len(searched)):
             hits[index, column] = -1
-        number, seen, repeated = event[row], 0, 0
+        number = event[row]
+        seen = repeated = 0  # bit masks of planes
         while row < len(event) and event[row] == number:
             if searched[plane[row]] and (usable[row] or paired):
                 bit = 1 << int(plane[row])

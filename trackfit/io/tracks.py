@@ -28,7 +28,7 @@ def track_columns(tracks: Tracks, file: int, rows: Array, truth: dict[str, Array
     columns = {
         "event": tracks.event,
         "file": np.full(len(tracks.event), file, np.int32),
-        "hits": np.append(rows, -1)[tracks.hits],
+        "hits": np.append(rows, -1).take(tracks.hits),
     }
     for method, fit in tracks.fits.items():
         columns |= {f"fits/{method}/{k}": v for k, v in vars(fit).items() if v is not None}

@@ -29,7 +29,7 @@ class BatchTruth:
 
     def match(self, event: Array, hits: Array) -> dict[str, Array]:
         """For each track, the particle that made more than half of its hits, else NaN."""
-        particle = majority(np.append(self.particle, _NO_HIT)[hits])
+        particle = majority(np.append(self.particle, _NO_HIT).take(hits))
         if self.by_event:  # nothing says which of an event's tracks is its particle
             shared = np.flatnonzero(event[1:] == event[:-1])
             particle[shared] = particle[shared + 1] = -1

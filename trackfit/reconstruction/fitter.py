@@ -33,7 +33,10 @@ class Fitter:
         dut: Iterable[int] = (),
         effective_hits: bool = False,
     ) -> None:
-        """`detector` comes from `complete_detector`. `algorithm` is that of the bare estimators."""
+        """Prepare the `methods` for a detector that comes from `complete_detector`.
+
+        `algorithm` serves the methods that name none. The other options are those of `fit`.
+        """
         if minimizer not in MINIMIZERS:
             raise InputError(
                 f"unknown minimizer '{minimizer}'; {suggestion(minimizer, MINIMIZERS)}"
@@ -48,6 +51,7 @@ class Fitter:
         self.algorithms = {method: algorithm_name(a) for method, a in self._chosen.items()}
 
     def fit(self, hits: Hits) -> Tracks:
+        """Find the tracks in these hits, and fit them with every method."""
         screened, event, index, status = self._tracker.find(hits)
         batch = self._tracker.batch(hits, screened, index)
         status = self._tracker.mark_fakes(batch, screened, index, status)

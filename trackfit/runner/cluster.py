@@ -19,16 +19,16 @@ from .workers import Workers
 if TYPE_CHECKING:
     from distributed import Client
 
-_CONNECT_SECONDS = 10
-_RECOUNT_SECONDS = 1.0
+_CONNECT_SECONDS = 10  # enough for a scheduler that was started just before the fit
+_RECOUNT_SECONDS = 1.0  # between two counts of the workers, each of which asks the scheduler
 _MAX_SLOTS = 32  # unless --jobs says more: each batch under way takes memory here too
 
 
 def _remote() -> Callable[[bytes], object]:
     """A function that makes a pickled call on a worker, if that has this version of trackfit.
 
-    dask never reports a task that it cannot unpickle. So this one is nested, which makes dask send
-    its code instead of its name, and it names nothing of trackfit.
+    dask never reports a task that a worker cannot unpickle, so this function must not need trackfit
+    there. It is nested, which makes dask send its code instead of its name.
     """
     wanted = __version__
 
@@ -53,7 +53,10 @@ def _remote() -> Callable[[bytes], object]:
 
 @contextmanager
 def cluster_workers(address: str, jobs: int | None) -> Iterator[Workers]:
-    """The scheduler keeps each task until it is answered, and gives a lost one to another."""
+    """The workers of the scheduler at `address`, after a check that each has this trackfit.
+
+    The scheduler keeps each task until it is answered, and gives a lost one to another worker.
+    """
     try:
         import dask
         import distributed
@@ -84,6 +87,7 @@ def cluster_workers(address: str, jobs: int | None) -> Iterator[Workers]:
 
 
 def _connect(address: str) -> "Client":
+    """A client of the scheduler, or an `InputError` if there is none at that address."""
     from distributed import Client
 
     try:
@@ -93,7 +97,7 @@ def _connect(address: str) -> "Client":
 
 
 class _Slots:
-    """The number of worker threads, counted again now and then as batch jobs come and go."""
+    """The number of worker threads, counted again now and then, since workers come and go."""
 
     def __init__(self, client: "Client", limit: int) -> None:
         self._client, self._limit = client, limit

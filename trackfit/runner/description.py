@@ -22,17 +22,19 @@ from .inputs import Inputs
 from .summary import FitSummary
 from .task import Receipt, Recipe, fitter_for
 
-_TALLIES = ("statuses", "counts", "skipped")
+_TALLIES = ("statuses", "counts", "skipped")  # the fields of the summary that are stored as JSON
 
 
 def summarise(output: Path, recipe: Recipe, inputs: Inputs, receipts: list[Receipt]) -> FitSummary:
+    """Add up the receipts of all batches."""
     counts: Counter[str] = Counter()
     for receipt in receipts:
         counts.update(receipt.counts)
     statuses = {}
     for method in recipe.options.methods:
         by_code = zip_longest(*(receipt.statuses[method] for receipt in receipts), fillvalue=0)
-        statuses[method] = {Status(code).name: sum(n) for code, n in enumerate(by_code) if any(n)}
+        totals = map(sum, by_code)
+        statuses[method] = {Status(code).name: total for code, total in enumerate(totals) if total}
     return FitSummary(
         output=output,
         tracks=sum(receipt.tracks for receipt in receipts),
@@ -52,7 +54,7 @@ def describe_run(
     notes: list[Note],
     file: h5py.File,
 ) -> None:
-    """Add everything but the columns with one row a track."""
+    """Write all of a tracks file except the columns that have one row for each track."""
     file.attrs.update(
         detector=recipe.detector,
         notes=notes_json(notes),
@@ -75,7 +77,7 @@ def describe_run(
 
 
 def finished_run(output: Path, fingerprint: Fingerprint, paths: list[str]) -> FitSummary:
-    """Read back what `describe_run` wrote, if it was for this very run."""
+    """The summary in a complete output. One that another run has made is refused."""
     try:
         with open_hdf5(output) as file, reading(output, "its attributes"):
             tallies = {name: json.loads(file.attrs[name]) for name in _TALLIES}

@@ -14,25 +14,32 @@ from .options import Options
 
 Fingerprint = dict[str, Any]  # plain JSON
 
+# A file is sampled at so many evenly spaced places, one page of memory each.
 _PROBES, _PROBE_BYTES = 16, 4096
 
 
 def take_fingerprint(inputs: Inputs, options: Options) -> Fingerprint:
+    """The version, the options, and digests of the detector and of each input."""
     return {
         "version": __version__,
         "options": options.as_json(),
         "detector": hashlib.sha256(detector_text(inputs.detector).encode()).hexdigest()[:16],
-        "inputs": [
-            " ".join(map(_file_digest, [path, *inputs.sources[file]]))
-            if file in inputs.plans
-            else None
-            for file, path in enumerate(inputs.paths)
-        ],
+        "inputs": [_input_digests(inputs, file) for file in range(len(inputs.paths))],
     }
 
 
+def _input_digests(inputs: Inputs, file: int) -> str | None:
+    """The digests of one input and of the files that it links to, or None if it is skipped."""
+    if file not in inputs.plans:
+        return None
+    return " ".join(map(_file_digest, [inputs.paths[file], *inputs.sources[file]]))
+
+
 def _file_digest(path: str) -> str:
-    """Size, time of the last change and a few pages. Hashing it all would outlast the fit."""
+    """A hash of a file's size, modification time and a few pages.
+
+    Hashing all of it would take longer than the fit.
+    """
     status = os.stat(path)
     digest = hashlib.sha256(f"{status.st_size} {status.st_mtime_ns}".encode())
     with open(path, "rb") as stream:
@@ -43,6 +50,7 @@ def _file_digest(path: str) -> str:
 
 
 def check_unchanged(before: Fingerprint, now: Fingerprint, paths: list[str], output: Path) -> None:
+    """Refuse to resume a run whose fingerprint has changed."""
     if before != now:
         raise InputError(
             f"{output}: cannot resume, because {_first_change(before, now, paths)}; "
@@ -51,6 +59,7 @@ def check_unchanged(before: Fingerprint, now: Fingerprint, paths: list[str], out
 
 
 def _first_change(before: Fingerprint, now: Fingerprint, paths: list[str]) -> str:
+    """The first difference between two fingerprints, in words."""
     if before.get("version") != now["version"]:
         return f"the run was made by trackfit {before.get('version')}"
     for name in before["options"] | now["options"]:
@@ -60,7 +69,9 @@ def _first_change(before: Fingerprint, now: Fingerprint, paths: list[str]) -> st
     if len(before["inputs"]) != len(paths):
         return f"the number of inputs changed from {len(before['inputs'])} to {len(paths)}"
     for path, old, new in zip(paths, before["inputs"], now["inputs"], strict=True):
-        if old != new:
-            itself = not (old and new) or old.split()[0] != new.split()[0]
-            return f"the input {path} changed" if itself else f"a file that {path} links to changed"
+        if old == new:
+            continue
+        if old and new and old.split()[0] == new.split()[0]:
+            return f"a file that {path} links to changed"
+        return f"the input {path} changed"
     return "the detector changed"

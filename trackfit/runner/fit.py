@@ -41,7 +41,7 @@ from .workers import start_workers
 
 # Small enough for a batch's arrays to stay in cache, and for an interruption to cost little.
 BATCH_HITS = {"newton": 60_000, "minuit": 3_000}
-STORED_SAMPLE_HITS = 20_000
+STORED_SAMPLE_HITS = 20_000  # kept in the output, for the plots and tests of `compare`
 
 
 def fit(
@@ -189,12 +189,14 @@ def _start(
 
 @contextmanager
 def _advice_on_failure(journal: Journal, output: Path) -> Iterator[None]:
+    """When the run fails, say how to resume it, and name the output in an error of the disk."""
     earlier = len(journal.receipts)
     try:
         yield
     except (KeyboardInterrupt, OSError, MemoryError, InputError) as error:
         tracks = sum(receipt.tracks for receipt in journal.receipts)
-        if tracks and (len(journal.receipts) > earlier or not isinstance(error, InputError)):
+        was_refused = isinstance(error, InputError) and len(journal.receipts) <= earlier
+        if tracks and not was_refused:
             advice = "%s tracks are saved in %s; repeat the command with --resume to continue."
             log.warning(advice, f"{tracks:,}", journal.folder)
         if isinstance(error, OSError) and error.errno and error.filename is None:

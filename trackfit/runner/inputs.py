@@ -22,7 +22,7 @@ from .task import Batch
 
 
 def expand_inputs(events: PathLike | Iterable[PathLike]) -> list[str]:
-    """Replace each pattern by its matches, in alphabetical order. A file's own name wins."""
+    """Replace each pattern by its matches, in alphabetical order. Existing names are kept."""
     paths: list[str] = []
     for given in [events] if isinstance(events, str | os.PathLike) else events:
         name = os.fspath(given)
@@ -70,6 +70,7 @@ class Inputs:
         self.batch_count = sum(map(len, self.plans.values()))
 
     def _stored_detector(self) -> Detector:
+        """The one detector that the readable files carry."""
         stored = {}
         for file, path in enumerate(self.paths):
             with self._or_skip(file):
@@ -96,13 +97,14 @@ class Inputs:
 
     @contextmanager
     def _or_skip(self, file: int) -> Iterator[None]:
+        """Skip this file if reading it raises an `InputError`."""
         try:
             yield
         except InputError as error:
             self.skip(file, str(error))
 
     def skip(self, file: int, message: str) -> None:
-        """Set a file aside. Without any other, there is no run."""
+        """Set a file aside with a warning. If it was the last one, raise an `InputError`."""
         self.skipped[file] = message
         self.plans.pop(file, None)
         if len(self.skipped) == len(self.paths):
@@ -110,7 +112,7 @@ class Inputs:
         warn(f"skipping {message}")
 
     def sample(self, max_hits: int) -> Hits:
-        """The first whole events."""
+        """The first whole events, up to `max_hits` hits. It starts again if a file fails."""
         while True:
             check_together(self.plans.values())
             files, plans = list(self.plans), list(self.plans.values())

@@ -31,7 +31,8 @@ Entry = Receipt | Skip
 class Journal:
     """Lines of JSON in the folder `OUTPUT.partial`: a header, then an entry a finished batch.
 
-    An entry follows its rows, so whatever stops the run, each whole line is true.
+    An entry is written after its rows. So however the run stops, each complete line describes rows
+    that were written.
     """
 
     def __init__(self, output: Path) -> None:
@@ -40,8 +41,8 @@ class Journal:
         self._stream = self._open_locked(output)
         self.header: dict[str, Any] | None = None
         self.entries: list[Entry] = []
-        self._ends: list[int] = []  # of the header's line and of each entry's
-        if any(self.folder.glob("rows-*")):  # else they have become the output, or never began
+        self._ends: list[int] = []  # the byte at which each line ends
+        if any(self.folder.glob("rows-*")):  # without rows, the entries describe nothing
             self._load()
 
     @property
@@ -58,16 +59,17 @@ class Journal:
                 return
             for path in self.folder.glob("rows-*"):
                 path.unlink()
-        # Windows deletes no open file, so this comes last. The next run may have moved in.
+        # Windows deletes no open file, so this comes last. The next run may be using the folder.
         with suppress(OSError):
             self._path.unlink()
             self.folder.rmdir()
 
     def _open_locked(self, output: Path) -> IO[bytes]:
+        """Open the journal and lock it. A run that holds the lock already is an `InputError`."""
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.folder}: the run needs this name for its working folder")
         while True:
-            inherited = self._path.exists()
+            existed = self._path.exists()
             self.folder.mkdir(exist_ok=True)
             stream = self._path.open("a+b", buffering=0)
             if (locked := try_lock(stream)) is False:
@@ -75,13 +77,15 @@ class Journal:
                 raise InputError(f"{output}: another run is writing this output")
             if locked is None:
                 log.warning(f"warning: {output}: no file locks here; start one run at a time on it")
-            time.sleep(_HANDOVER_SECONDS * inherited)
+            if existed:
+                time.sleep(_HANDOVER_SECONDS)
             with suppress(FileNotFoundError):
                 if os.path.samestat(os.fstat(stream.fileno()), self._path.stat()):
                     return stream
             stream.close()  # a run that has just ended removed it
 
     def _load(self) -> None:
+        """Read the header and the entries, up to the first line that is not complete."""
         end = 0
         self._stream.seek(0)
         for line in self._stream.read().split(b"\n")[:-1]:
@@ -90,7 +94,8 @@ class Journal:
                 if self.header is None:
                     self.header = dict(fields)
                 else:
-                    self.entries.append((Skip if "message" in fields else Receipt)(**fields))
+                    kind = Skip if "message" in fields else Receipt
+                    self.entries.append(kind(**fields))
             except (ValueError, TypeError):
                 break
             end += len(line) + 1

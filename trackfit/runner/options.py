@@ -9,7 +9,7 @@ from trackfit.io.plan import ALL_EVENTS, EventRange
 from trackfit.likelihood.methods import split_method
 from trackfit.reconstruction.fitter import MINIMIZERS
 
-MAX_JOBS = 1024
+MAX_JOBS = 1024  # more than any machine has cores, so a larger number is a typing error
 
 Planes = int | str | Iterable[int]
 
@@ -33,32 +33,40 @@ class Options:
             )
 
     def as_json(self) -> dict[str, object]:
-        """The first three always, and the others where they are used."""
-        used = {
-            "reference": list(self.reference),
-            "event_range": self.event_range != ALL_EVENTS and list(self.event_range),
-            "effective_hits": self.effective_hits,
+        """The options as plain JSON. The last three appear only if they are used."""
+        options: dict[str, object] = {
+            "methods": list(self.methods),
+            "minimizer": self.minimizer,
+            "dut": list(self.dut),
         }
-        always = {"methods": list(self.methods), "minimizer": self.minimizer, "dut": list(self.dut)}
-        return always | {name: value for name, value in used.items() if value}
+        if self.reference:
+            options["reference"] = list(self.reference)
+        if self.event_range != ALL_EVENTS:
+            options["event_range"] = list(self.event_range)
+        if self.effective_hits:
+            options["effective_hits"] = True
+        return options
 
     def check_planes(self, planes: int) -> None:
+        """Refuse planes that a detector of so many planes lacks, or that have both roles."""
         for flag, given in (("--dut", self.dut), ("--reference", self.reference)):
             if given and given[-1] >= planes:
                 raise InputError(f"{flag} {given[-1]}: the detector has planes 0 to {planes - 1}")
         if both := set(self.dut) & set(self.reference):
             raise InputError(
-                f"--reference {min(both)}: that plane is under test, and cannot vouch for itself"
+                f"--reference {min(both)}: that plane is under test, so it cannot be a reference"
             )
 
 
 def parse_minimizer(minimizer: str) -> str:
+    """The minimizer's name in lower case."""
     if minimizer.lower() not in MINIMIZERS:
         raise InputError(f"unknown minimizer '{minimizer}'; {suggestion(minimizer, MINIMIZERS)}")
     return minimizer.lower()
 
 
 def parse_planes(option: str, planes: Planes) -> tuple[int, ...]:
+    """Sorted plane numbers, from a number, several, or a text such as "2,3"."""
     if isinstance(planes, str):
         words = planes.replace(",", " ").split()
     else:
@@ -69,6 +77,7 @@ def parse_planes(option: str, planes: Planes) -> tuple[int, ...]:
 
 
 def check_workers(jobs: int | None, scheduler: str | None) -> None:
+    """Refuse a number of jobs or a scheduler's address that cannot be right."""
     if jobs is not None and not (isinstance(jobs, Integral) and 1 <= jobs <= MAX_JOBS):
         raise InputError(f"jobs must be a whole number from 1 to {MAX_JOBS}, found {jobs!r}")
     if scheduler is not None and not scheduler.strip():

@@ -16,7 +16,7 @@ from .store import Store
 from .task import Batch, Recipe, Result
 from .workers import Workers
 
-_POLL_SECONDS = 0.1
+_POLL_SECONDS = 0.1  # how soon Ctrl-C or a lost cluster is noticed
 
 
 def fit_remaining(
@@ -30,10 +30,11 @@ def fit_remaining(
     pending: deque[Future[Result]] = deque()
 
     def write_all_but(ahead: int) -> None:
+        """Write the finished batches in order, and wait until at most `ahead` are left."""
         while len(pending) > ahead or (pending and pending[0].done()):
-            result = _wait(pending.popleft(), workers, interrupted)
-            store.append(result)
-            advance(result[1].hits)
+            columns, receipt = _wait(pending.popleft(), workers, interrupted)
+            store.append((columns, receipt))
+            advance(receipt.hits)
 
     with (
         progress_bar("Fitting", hits, progress) as advance,
@@ -48,11 +49,12 @@ def fit_remaining(
                 inputs.skip(batch.file, batch.message)
             else:
                 pending.append(workers.submit(recipe, batch))
-                write_all_but(2 * workers.slots())
+                write_all_but(2 * workers.slots())  # so that no worker waits for the reading
         write_all_but(0)
 
 
 def _read(inputs: Inputs, store: Store) -> Generator[Batch | Skip, None, None]:
+    """The batches that are not in the store yet, and a `Skip` for each file that fails."""
     done = Counter(receipt.file for receipt in store.journal.receipts)
     for file, plan in list(inputs.plans.items()):
         try:
@@ -63,6 +65,7 @@ def _read(inputs: Inputs, store: Store) -> Generator[Batch | Skip, None, None]:
 
 
 def _wait(future: Future[Result], workers: Workers, interrupted: threading.Event) -> Result:
+    """The result of one batch. While waiting, watch for Ctrl-C and for a lost cluster."""
     while not interrupted.is_set():
         with suppress(TimeoutError):
             future.exception(_POLL_SECONDS)
@@ -74,7 +77,10 @@ def _wait(future: Future[Result], workers: Workers, interrupted: threading.Event
 
 @contextmanager
 def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Note a first Ctrl-C, and raise only at a second. h5py's finalisers would swallow one."""
+    """An event that the first Ctrl-C sets. Only a second one raises `KeyboardInterrupt`.
+
+    An exception at a random moment could fall into a finaliser of h5py, and be ignored there.
+    """
     interrupted = threading.Event()
     in_main_thread = threading.current_thread() is threading.main_thread()
     if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:

@@ -16,7 +16,7 @@ from trackfit.common.console import log
 
 from .task import Batch, Recipe, Result, fit_batch
 
-_ATTEMPTS = 3
+_ATTEMPTS = 3  # a batch that kills so many workers in a row is itself the cause
 _WORKER = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
@@ -29,6 +29,7 @@ class Processes:
         self._stopped = False
 
     def fit(self, recipe: Recipe, batch: Batch) -> Result:
+        """Fit a batch in this thread's process. If that dies, try again in a new one."""
         for _ in range(_ATTEMPTS):
             process = self._process()
             try:
@@ -45,6 +46,7 @@ class Processes:
         raise OSError(f"{_ATTEMPTS} workers in a row died on one batch")
 
     def _process(self) -> "subprocess.Popen[bytes]":
+        """The process of the calling thread."""
         thread = threading.get_ident()
         with self._lock:
             if self._stopped:
@@ -62,6 +64,7 @@ class Processes:
             return self._running[thread]
 
     def _end(self, thread: int) -> None:
+        """Kill the process of one thread, if it has one."""
         if process := self._running.pop(thread, None):
             process.kill()
             with suppress(OSError), process:  # closes the pipes, which may be broken
@@ -69,6 +72,7 @@ class Processes:
             process.wait()
 
     def stop(self) -> None:
+        """Kill all processes, and start no more."""
         with self._lock:
             self._stopped = True
         for thread in list(self._running):

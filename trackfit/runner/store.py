@@ -15,7 +15,7 @@ from trackfit.io.tracks import Columns, lay_out, row_bytes
 from .journal import Journal, Skip, write_all
 from .task import Receipt, Result, checksum
 
-_COPY_ROWS = 1 << 15
+_COPY_ROWS = 1 << 15  # tracks that are copied at a time, which keeps the memory flat
 
 
 class _RowFile:
@@ -33,9 +33,11 @@ class _RowFile:
         return FileIO(self.path, "r+")
 
     def _place(self, name: str, row: int) -> int:
+        """Where a row of one column begins in the file, in bytes."""
         return self._offsets[name] + row * row_bytes(self._example[name])
 
     def write(self, start: int, columns: Columns) -> None:
+        """Write these columns from row `start` on."""
         with self.open() as stream:
             for name, example in self._example.items():
                 stream.seek(self._place(name, start))
@@ -43,7 +45,11 @@ class _RowFile:
                 write_all(stream, column.reshape(-1).view(np.uint8).data)
 
     def read(self, start: int, count: int) -> Columns:
-        columns = {k: np.zeros((count, *v.shape[1:]), v.dtype) for k, v in self._example.items()}
+        """Read `count` rows from row `start` on. What lies past the end of the file is 0."""
+        columns = {
+            name: np.zeros((count, *example.shape[1:]), example.dtype)
+            for name, example in self._example.items()
+        }
         with self.open() as stream:
             for name, column in columns.items():
                 stream.seek(self._place(name, start))
@@ -52,13 +58,18 @@ class _RowFile:
 
 
 class Store:
-    """The finished batches of a journal. Room for one track an event usually needs no copy."""
+    """The rows of the batches that a journal lists as finished.
+
+    They lie in a file named `rows-N`, which has room for N tracks. It starts with room for one
+    track an event. If that turns out right, the file becomes the output without any copy.
+    """
 
     def __init__(self, journal: Journal, example: Columns, expected_tracks: int) -> None:
         self.journal, self._example = journal, example
-        found = [path for path in journal.folder.glob("rows-*") if path.name[5:].isdigit()]
+        suffixes = (path.name.removeprefix("rows-") for path in journal.folder.glob("rows-*"))
+        capacities = [int(suffix) for suffix in suffixes if suffix.isdigit()]
         # A kill during a move can leave two files. Each then holds every finished row.
-        capacity = int(found[0].name[5:]) if found and journal.entries else expected_tracks
+        capacity = capacities[0] if capacities and journal.entries else expected_tracks
         for path in journal.folder.glob("rows-*"):
             if not journal.entries or path != self._path(capacity):
                 path.unlink()
@@ -84,6 +95,7 @@ class Store:
             log.info("Resuming after %s tracks.", f"{self.tracks:,}")
 
     def append(self, result: Result) -> None:
+        """Write the rows of one batch, and then its entry in the journal."""
         columns, receipt = result
         if self.tracks + receipt.tracks > self._rows.capacity:
             self._move(2 * (self.tracks + receipt.tracks))
@@ -92,7 +104,7 @@ class Store:
         self.tracks += receipt.tracks
 
     def skip(self, skip: Skip) -> None:
-        """Take back the tracks of the file being fitted: a part of a file would mislead."""
+        """Drop the tracks of a file that failed halfway, since a part of a file would mislead."""
         self.journal.keep_first(sum(entry.file != skip.file for entry in self.journal.entries))
         self.journal.append(skip)
         self.tracks = sum(receipt.tracks for receipt in self.journal.receipts)

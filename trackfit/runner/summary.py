@@ -36,6 +36,7 @@ class FitSummary:
             )
             good = f"{statuses.get('GOOD', 0):,}"
             rows.append((method, self.algorithms[method], good, failed or "none"))
-        heading = f"Wrote {self.tracks:,} track{'s' * (self.tracks != 1)} to {self.output}"
+        noun = "track" if self.tracks == 1 else "tracks"
+        heading = f"Wrote {self.tracks:,} {noun} to {self.output}"
         counts = (f"{cause}: {count:,}" for cause, count in self.counts.items())
         return "\n".join([heading, *table_lines(rows, left=(0, 1, 3)), *counts])

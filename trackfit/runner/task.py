@@ -1,4 +1,4 @@
-"""The work on one batch. It is pure, so its result does not depend on where it runs."""
+"""The work on one batch. It has no side effects, so its result is the same wherever it runs."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -26,7 +26,9 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Batch:
-    file: int
+    """Whole events of one input."""
+
+    file: int  # its place in the list of inputs
     hits: Hits
     truth: BatchTruth | None
 
@@ -48,6 +50,7 @@ Result = tuple[Columns, Receipt]
 
 @lru_cache(maxsize=4)
 def fitter_for(recipe: Recipe) -> Fitter:
+    """The fitter for a recipe. Each process makes it only once."""
     detector, options = parse_detector(recipe.detector, "the completed detector"), recipe.options
     return Fitter(
         detector,
@@ -59,6 +62,7 @@ def fitter_for(recipe: Recipe) -> Fitter:
 
 
 def fit_batch(recipe: Recipe, batch: Batch) -> Result:
+    """Fit one batch. Returns its rows of the tracks file, and its entry for the journal."""
     tracks = fitter_for(recipe).fit(batch.hits)
     matched = batch.truth.match(tracks.event, tracks.hits) if batch.truth else {}
     unknown = np.full(len(tracks.event), np.nan)
@@ -81,6 +85,7 @@ def checksum(columns: Columns) -> int:
 
 
 def _sum_of_words(column: Array) -> int:
+    """The sum of an array's bytes as 64-bit words, plus the bytes that are left over."""
     content = column.reshape(-1).view(np.uint8)
     whole = len(content) // 8 * 8
     return int(content[:whole].view(np.uint64).sum()) + int(content[whole:].sum())

@@ -18,6 +18,8 @@ _LARGEST_KEPT_BYTES = 31 << 20  # just below the 32 MiB above which glibc ignore
 
 @dataclass(frozen=True)
 class Workers:
+    """Something that fits batches."""
+
     submit: Callable[[Recipe, Batch], Future[Result]]
     slots: Callable[[], int]  # how many batches can be fitted at once, as of now
 
@@ -28,12 +30,14 @@ def _usable_cores() -> int:
 
 
 def default_jobs() -> int:
+    """One job for each core that this process may use, up to a limit."""
     return min(_usable_cores(), MAX_DEFAULT_JOBS)
 
 
 def start_workers(
     minimizer: str, jobs: int | None, scheduler: str | None, batches: int
 ) -> AbstractContextManager[Workers]:
+    """The workers that suit these options, for a run of so many `batches`."""
     if scheduler is not None:
         from .cluster import cluster_workers
 
@@ -73,6 +77,7 @@ def _own_thread() -> Iterator[Workers]:
 
 @contextmanager
 def _thread_workers(work: Callable[[Recipe, Batch], Result], jobs: int) -> Iterator[Workers]:
+    """Call `work` in so many threads. The linear algebra library gets no threads of its own."""
     pool = ThreadPoolExecutor(jobs, thread_name_prefix="trackfit")
     try:
         with threadpool_limits(1):
@@ -83,6 +88,7 @@ def _thread_workers(work: Callable[[Recipe, Batch], Result], jobs: int) -> Itera
 
 @contextmanager
 def _process_workers(jobs: int) -> Iterator[Workers]:
+    """Fit in so many processes, each fed by a thread of this one."""
     from .processes import Processes
 
     processes = Processes()

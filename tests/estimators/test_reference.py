@@ -85,8 +85,8 @@ def test_the_joint_gaussian_and_the_chain_refine_alike(batch, degrees, monkeypat
 
 
 @pytest.mark.parametrize("planes", [3, 6, 12])
-@pytest.mark.parametrize("kink", [1e-4, 1e-2, 0.1])
-def test_float32_sweeps_hold_when_kinks_dwarf_the_hit_errors(planes, kink, monkeypatch):
+@pytest.mark.parametrize("kink", [1e-4, 1e-3, 1e-2, 0.1])
+def test_the_sweeps_keep_their_digits_when_kinks_dwarf_the_hit_errors(planes, kink, monkeypatch):
     """The largest kinks move the next hit by 3,000 times its error."""
     rng, z, sigma, tracks = np.random.default_rng(0), 100.0 * np.arange(planes), 0.003, 200
     detector = detector_of([{"z": z, "scattering": kink} for z in z], strips=100_000)
@@ -99,6 +99,9 @@ def test_float32_sweeps_hold_when_kinks_dwarf_the_hit_errors(planes, kink, monke
     monkeypatch.setattr(propagation, "MOST_JOINT_PLANES", 0)
     chain = fit_hits(hits, detector)
     np.testing.assert_array_equal(joint["status"], chain["status"])
-    for value, error in [("x0", "x0_error"), ("tx", "tx_error"), ("residual_0", "residual_error_0")]:
-        apart=abs(joint[value] - chain[value]) / chain[error]; r=abs(joint[error] / chain[error] - 1)
-        print(value,np.isnan(joint[value]).sum(),np.isnan(chain[value]).sum(),np.nanquantile(apart,[.5,.9,.99,1]).round(4),np.nanquantile(r,[.5,.9,.99,1]).round(4))
+    for value, error in [("tx", "tx_error"), ("residual_0", "residual_error_0")]:
+        assert np.isfinite(joint[value]).sum() == np.isfinite(chain[value]).sum() > 100
+        assert np.nanquantile(abs(joint[value] - chain[value]) / chain[error], 0.98) < 0.02
+        np.testing.assert_allclose(joint[error], chain[error], rtol=0.02)
+    # The first hit fixes x0, however far off the other hits are.
+    assert np.nanmedian(joint["x0_error"]) == pytest.approx(sigma, rel=0.03)

@@ -304,12 +304,9 @@ def most_ejected(planes: int) -> int:
 
 
 @inline
-def squared_pull(precision: Vector, residual: Vector, variance: Vector, limit: float) -> Vector:
-    """(unbiased residual/its error)² of a hit that lies `residual` from a fit of this variance.
-
-    The other hits count as holding at least the share `limit` of what is known there.
-    """
-    others_share = maximum(1 - precision * variance, limit)
+def squared_pull(precision: Vector, residual: Vector, variance: Vector) -> Vector:
+    """(unbiased residual/its error)² of a hit that lies `residual` from a fit of this variance."""
+    others_share = maximum(1 - precision * variance, _LEAST_SHARE_TO_JUDGE)
     return precision * residual * residual / others_share
 
 
@@ -327,9 +324,7 @@ def eject_outliers(chain: Chain, s: Smoother) -> bool:
         for plane in chain.planes:
             precision = s.precision[plane]
             residual = s.shift[plane] / maximum(precision, EJECTED) - s.fitted[plane]
-            square = squared_pull(
-                precision, residual, s.fitted_variance[plane], _LEAST_SHARE_TO_JUDGE
-            )
+            square = squared_pull(precision, residual, s.fitted_variance[plane])
             is_worse = (square > worst) & (spare - ejected >= 2)
             worst = where(is_worse, square, worst)
             worst_plane = where(is_worse, plane, worst_plane)

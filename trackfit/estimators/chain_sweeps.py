@@ -1,8 +1,9 @@
 """Refining the sites while walking along the chain. This serves any detector.
 
-It is used where `joint_sweeps` cannot be: for kinks with tails, whose sites are refined too, and
-for many planes. To keep the cost linear in the planes, a long chain leaves out several distant
-hits in each run. At the end of the run they return as plain Gaussians, to predict one another.
+It is used where `joint_sweeps` cannot be: for kinks with tails, whose sites are refined too, for
+tracks that need float64, and for many planes. To keep the cost linear in the planes, a long chain
+leaves out several distant hits in each run. At the end of the run they return as plain Gaussians,
+to predict one another.
 """
 
 from trackfit._kernels.jit import inline, kernel, subroutine

@@ -6,8 +6,8 @@ of an n × n covariance (Rasmussen and Williams, Gaussian Processes for Machine 
 few planes that is much cheaper than to walk the chain again.
 
 Here the planes are numbered in the order of the chain, and each u counts from its hit's own
-position. The numbers are then small enough for float32 in the sweeps. Leaving a hit out must erase
-every trace of it, so that is done in float64.
+position. The numbers are then small enough for float32 in the sweeps. Leaving a hit out or ejecting
+it must erase every trace of it, so that is done in float64.
 """
 
 from typing import NamedTuple
@@ -52,6 +52,10 @@ from .solution import Solution, record
 
 # `LEAST_OTHERS_SHARE` for float32. A cavity 300 times as wide as its hit hardly shapes the site.
 _SINGLE_LIMIT = 1e-5
+# float32 is not enough for a track on which the others' share lies in this range in some plane: the
+# prediction there is over 100 times as wide as the hit. Below the range, there is no prediction.
+_DELICATE_SHARE = 1e-10, 1e-4
+_NO_PLANE = -1
 
 
 class _Joint(NamedTuple):
@@ -94,16 +98,18 @@ def _update(
 
 
 @inline
-def _set_site(count: int, plane: int, precision: Vector, shift: Vector, joint: _Joint) -> None:
+def _set_site(
+    count: int, plane: int, precision: Vector, shift: Vector, limit: float, joint: _Joint
+) -> None:
     """Replace one site, and update the Gaussian to match."""
     more_precision, more_shift = precision - joint.precision[plane], shift - joint.shift[plane]
     joint.precision[plane], joint.shift[plane] = precision, shift
-    _update(count, plane, more_precision, more_shift, _SINGLE_LIMIT, joint, joint)
+    _update(count, plane, more_precision, more_shift, limit, joint, joint)
 
 
 @subroutine
 def _leave_out(count: int, plane: int, with_all_hits: _Joint, joint: _Joint) -> None:
-    """Make `joint` the Gaussian without the hit of one plane, or of none if that is -1."""
+    """Make `joint` the Gaussian without the hit of one plane, or a copy for `_NO_PLANE`."""
     for a in range(count):
         joint.precision[a], joint.shift[a] = with_all_hits.precision[a], 0
     zero = removed = 0 * with_all_hits.precision[0]
@@ -146,15 +152,23 @@ def _row_times_link(size: int, node: int, s: Smoother, links: Lanes, plane: int)
     return total
 
 
+@inline
+def _needs_float64(count: int, joint: _Joint) -> Vector:
+    """1 for the tracks whose sweeps would lose too many digits in float32, else 0."""
+    flag = 0 * joint.mean[0]
+    for a in range(count):
+        share = 1 - joint.precision[a] * joint.covariance[a, a]
+        flag = where((share > _DELICATE_SHARE[0]) & (share < _DELICATE_SHARE[1]), 1, flag)
+    return flag
+
+
 @subroutine
 def _eject_outliers(count: int, spare: Vector, joint: _Joint) -> None:
     """The rule of `chain.eject_outliers`, on the joint Gaussian."""
     for ejected in range(most_ejected(count)):
         worst, worst_plane = EJECT_ABOVE + 0 * spare, -1 + 0 * spare
         for a in range(count):
-            square = squared_pull(
-                joint.precision[a], joint.mean[a], joint.covariance[a, a], _SINGLE_LIMIT
-            )
+            square = squared_pull(joint.precision[a], joint.mean[a], joint.covariance[a, a])
             is_worse = (square > worst) & (spare - ejected >= 2)
             worst = where(is_worse, square, worst)
             worst_plane = where(is_worse, a, worst_plane)
@@ -163,7 +177,7 @@ def _eject_outliers(count: int, spare: Vector, joint: _Joint) -> None:
         for a in range(count):
             if any_lane(worst_plane == a):
                 precision = where(worst_plane == a, EJECTED, joint.precision[a])
-                _set_site(count, a, precision, joint.shift[a], joint)
+                _set_site(count, a, precision, joint.shift[a], LEAST_OTHERS_SHARE, joint)
 
 
 @subroutine
@@ -188,7 +202,7 @@ def _sweep(
             degrees,
             damping,
         )
-        _set_site(len(planes), a, precision, shift, joint)
+        _set_site(len(planes), a, precision, shift, _SINGLE_LIMIT, joint)
 
 
 @kernel
@@ -203,12 +217,13 @@ def _refine(
     rules: Rules,
     work: Workspace,
     hit_work: HitMemory,
-    memory: tuple[Array, Array, Array],
+    memory: tuple[Array, Array, Array, Array],
     out: Solution,
+    inexact: Array,
 ) -> None:
     """Fill `out` for the planes and kinks of `chain`, a block of tracks at a time."""
     s, links = smoother_in(work), lanes(memory[0], 0)
-    with_all_hits, joint = _joint_in(memory[1]), _joint_in(memory[2])
+    with_all_hits, cleaned, joint = _joint_in(memory[1]), _joint_in(memory[2]), _joint_in(memory[3])
     planes, count = chain.planes, len(chain.planes)
     for start in range(0, used.shape[1], LANES):
         load_block(chain, rows, kicks, kink_variance, start, s)
@@ -222,13 +237,17 @@ def _refine(
         _walk_jointly(chain, hits, s, links, with_all_hits)
         chi2 = chi_square(chain, s)
         lanes(out.chi2, start)[0] += chi2
+        lanes(inexact, start)[0] = _needs_float64(count, with_all_hits)
 
-        # Run -1 is the fit itself. Each of the others leaves out one plane, and predicts it.
-        for run in range(-1, count if rules.predict else 0):
-            _leave_out(count, run, with_all_hits, joint)
+        # The first run is the fit itself. Each of the others leaves out one plane, and predicts it.
+        for run in range(_NO_PLANE, count if rules.predict else 0):
             spare = all_spare - hits.used[planes[run]] if run >= 0 else all_spare
             if any_lane(chi2 > EJECT_ABOVE):  # no squared pull exceeds χ², with any hits left out
-                _eject_outliers(count, spare, joint)
+                _leave_out(count, run, with_all_hits, cleaned)
+                _eject_outliers(count, spare, cleaned)
+                _leave_out(count, _NO_PLANE, cleaned, joint)
+            else:
+                _leave_out(count, run, with_all_hits, joint)
             for sweep in range(sweep_count(rules, run >= 0)):
                 _sweep(planes, hits, spare, rules.degrees, DAMPING[sweep], joint)
             if run >= 0:
@@ -245,10 +264,24 @@ def _refine(
         record(chain, s, out, start, not rules.predict)
 
 
-def refine_jointly(chain: Chain, arrays: tuple[Array, ...], rules: Rules, out: Solution) -> None:
-    """Fit one chain's planes into `out`. `arrays` are the six that follow `chain` in `_refine`."""
+def refine_jointly(chain: Chain, arrays: tuple[Array, ...], rules: Rules, out: Solution) -> Array:
+    """Fit one chain's planes into `out`. `arrays` are the six that follow `chain` in `_refine`.
+
+    Returns a flag for each lane whose result cannot be trusted, since float32 was not enough.
+    """
     count = len(chain.planes)
     links = scratch(count, len(chain.columns), dtype=float)
     shape = 2, max(count, 4), count  # four vectors, and the covariance
-    joints = (scratch(*shape, dtype=dtype) for dtype in (np.float64, np.float32))
-    _refine(chain, *arrays, rules, workspace(chain), hit_memory(arrays[-1]), (links, *joints), out)
+    joints = (scratch(*shape, dtype=dtype) for dtype in (np.float64, np.float64, np.float32))
+    inexact = np.empty((1, out.chi2.shape[1]), np.float32)
+    _refine(
+        chain,
+        *arrays,
+        rules,
+        workspace(chain),
+        hit_memory(arrays[-1]),
+        (links, *joints),
+        out,
+        inexact,
+    )
+    return inexact[0] > 0

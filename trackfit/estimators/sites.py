@@ -40,7 +40,8 @@ _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # A likelihood that widens the cavity asks for a negative precision, which can run away. So a site
 # keeps at least this share of the precision that its hit has alone.
 _LEAST_SHARE = 0.5
-# The same for a hit that is certainly an outlier: too little to pull the track, but not zero.
+# A certain outlier keeps this share of its own or of the cavity's precision, whichever is less.
+# That is too little to pull the track, but not the 0 that marks a plane without a hit.
 _OUTLIER_SHARE = 1e-7
 # A wide cavity cannot tell an outlier from a good hit. So the outlier floor is at most this times
 # (the hit's variance)/(the cavity's width)³, which fades faster than a good hit's density does.
@@ -49,6 +50,9 @@ _FLOOR_OF_WIDE_CAVITY = 0.005
 _LEAST_EVIDENCE = 1e-20
 # Below this, that addition would distort the moments, and the site is left as it is.
 _USABLE_EVIDENCE = 1e-15
+_FAR_WIDER = 100.0  # a ratio of variances; up to it, float32 keeps three digits even at 5σ
+_ROUNDING = 1e-5  # the relative error of a sum of exponentials in float32, with a margin
+_LEAST_VARIANCE = 1e-12  # pitch²; it keeps a variance from being 0
 _REWEIGHTINGS = 3  # of a Student-t weight in each sweep
 _HEIGHT, _EXPONENT, _MOVE, _SQUARE = range(4)  # the terms of one component in `tilted_moments`
 
@@ -149,16 +153,19 @@ def tilted_moments(
         the cavity's; and the new variance.
     """
     mixture, terms = hits.mixture, hits.terms
+    # The variance is a difference of moments, which loses digits unless they are taken about a
+    # point near the new mean. That is the cavity's mean, or the hit if the cavity is far wider.
+    centre = where(variance > _FAR_WIDER * hits.variance[plane], residual, 0)
     # Two short loops run faster than one long one, since the processor overlaps their turns.
     for k in range(hits.components):
         inverse = 1 / (variance + mixture[plane, k, 2])
         distance, gain = mixture[plane, k, 1] + residual, variance * inverse
         terms[k, _HEIGHT] = mixture[plane, k, 0] * sqrt(inverse)
         terms[k, _EXPONENT] = GAUSSIAN * distance * distance * inverse
-        move = terms[k, _MOVE] = distance * gain
+        move = terms[k, _MOVE] = distance * gain - centre
         terms[k, _SQUARE] = mixture[plane, k, 2] * gain + move * move
     evidence = floor + _LEAST_EVIDENCE
-    first, second = 0 * floor, evidence * variance
+    first, second = -evidence * centre, evidence * (variance + centre * centre)
     for k in range(hits.components):
         weight = terms[k, _HEIGHT] * exp2(terms[k, _EXPONENT])
         evidence += weight
@@ -166,8 +173,8 @@ def tilted_moments(
         second += weight * terms[k, _SQUARE]
     inverse = 1 / evidence
     move = first * inverse
-    # The difference loses digits in float32, and must stay positive.
-    return inverse, move, maximum(second * inverse - move * move, 1e-5 * move * move + 1e-12)
+    rounding = _ROUNDING * move * move + _LEAST_VARIANCE
+    return inverse, centre + move, maximum(second * inverse - move * move, rounding)
 
 
 @inline
@@ -209,8 +216,10 @@ def refined_site(
     # With one spare hit an outlier shows, but not which hit it is.
     floor = where(spare >= 2, _outlier_floor(hits, plane, cavity_precision), 0)
     inverse_evidence, move, variance = tilted_moments(hits, plane, residual, cavity_variance, floor)
-    is_good = 1 - floor * inverse_evidence  # as a probability
-    least = (_OUTLIER_SHARE + _LEAST_SHARE * is_good) / own_variance
+    is_good = maximum(1 - _ROUNDING - floor * inverse_evidence, 0)  # as a probability
+    own_precision = 1 / own_variance
+    least = _LEAST_SHARE * is_good * own_precision
+    least += _OUTLIER_SHARE * minimum(own_precision, cavity_precision)
     new_precision = maximum(1 / variance - cavity_precision, least)
     new_shift = (move - residual) * new_precision + move * cavity_precision
     step = where(is_used & (inverse_evidence < 1 / _USABLE_EVIDENCE), damping, 0)

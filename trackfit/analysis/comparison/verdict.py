@@ -165,9 +165,8 @@ def _on_errors(
             f"The errors of {method} cannot be vouched for: {covers}, but a warning says that the "
             "detector file does not describe the data."
         )
-    if (
-        honesty is Honesty.RIGHT_IN_RMS
-    ):  # only for residuals: σ is their RMS, but does not cover 68%
+    # This applies only to residuals: the stated σ matches their RMS, but does not cover 68%.
+    if honesty is Honesty.RIGHT_IN_RMS:
         return f"The errors of {method} are {honesty.value}: {covers}, which are not Gaussian."
     return f"The errors of {method} are {honesty.value}: {covers} (ideal: 68.3%)."
 

@@ -5,6 +5,8 @@ import numpy as np
 from trackfit.calibration.geometry.placement import placed, placement
 from trackfit.calibration.geometry.readings import Readings
 from trackfit.detector import Detector, Geometry
+from trackfit.hits.clusters import Readout
+from trackfit.simulation.events import simulate_hits
 
 SIGMA = 0.01
 LINE = 100.0 * np.arange(6)
@@ -66,6 +68,21 @@ def read(true, count, rng, *, slope=0.0, divergence=0.004, width=20.0):
     u = crossing_u(geometry, x, place[1], tx, slopes[1]).T
     position = (u - geometry.offset) / geometry.scale + rng.normal(0, SIGMA, u.shape)
     return Readings(position, np.full(u.shape, SIGMA**2))
+
+
+def read_simulated(true, count):
+    """The `Readings` of the simulator's particles, with Gaussian errors of about `SIGMA`.
+
+    The sensors are made so fine and quiet that their own errors do not count. Only events with a
+    hit in every plane are kept.
+    """
+    fine = true.with_sensor("s", pitch=0.005, strips=60_000, thickness=0.01, noise=1.0)
+    hits, planes = simulate_hits(fine, count)[0], len(true.plane)
+    position = np.full((count, planes), np.nan)
+    position[hits.event, hits.plane] = Readout(Geometry(fine)).screen(hits).position
+    position = position[np.isfinite(position).all(1)]
+    position += np.random.default_rng(0).normal(0, SIGMA, position.shape)
+    return Readings.from_u(Geometry(true), position, 1)._replace(variance=0 * position + SIGMA**2)
 
 
 def spoiled(tracks, rng):

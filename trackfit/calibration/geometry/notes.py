@@ -160,10 +160,9 @@ def misplaced_magnet_or_target(found: Detector, surveyed: Detector) -> Iterator[
 
 def residual_trends(geometry: Geometry, tracks: Readings) -> list[Trend]:
     """What the residuals still depend on. The tracks are in the order of their events."""
-    tracks = tracks.overdetermined(geometry)
-    if len(tracks.position) < MIN_HITS:
+    tracks, fit = tracks.fit_overdetermined(geometry)
+    if fit is None or len(fit) < MIN_HITS:
         return []
-    fit = tracks.fit(geometry)
     residuals = tracks.u(geometry) - fit.prediction
     errors = np.sqrt(tracks.variance * geometry.scale**2 + fit.prediction_variance)
     fitted = FittedTracks(fit.parameters.T, fit.covariance, residuals.T, errors.T)

@@ -14,7 +14,7 @@ from trackfit.trajectory import Crossing, cross
 
 from .placement import KEYS, OFFSET, SCALE, SLANT, TILT, placed, placement, residual_derivatives
 from .prior import Prior, alignment_prior, likeliest_root
-from .readings import MIN_HITS, Readings, chi2_ratio
+from .readings import Readings, chi2_ratio
 
 MAX_STRETCH = 3.0  # the most that `scale` may change by; beyond it, the plane's angle must be wrong
 _MOST_STEPS = 20  # an alignment usually ends within five
@@ -48,7 +48,7 @@ def _smeared_crossing(fit: GaussianFit) -> Crossing:
     root = np.linalg.cholesky(correlation + 1e-6 * np.eye(errors.shape[1]))
     normal = np.random.default_rng(0).standard_normal(errors.shape)
     steps = np.vecdot(root, normal[:, None])
-    smeared = fit.parameters + steps * errors * np.sqrt(fit.chi2 / fit.ndof)[:, None]
+    smeared = fit.parameters + steps * errors * np.sqrt(fit.chi2.clip(0) / fit.ndof)[:, None]
     return cross(fit.geometry, smeared.T)
 
 
@@ -74,7 +74,7 @@ def _linear_problem(fit: GaussianFit, tracks: Readings) -> tuple[Array, Array]:
       driving the modes in which large moves of many planes nearly cancel.
     """
     geometry, weight = fit.geometry, _track_weights(fit)
-    derivatives = residual_derivatives(geometry, fit.crossing)
+    derivatives = np.nan_to_num(residual_derivatives(geometry, fit.crossing))  # if it curls up
     gradient = np.einsum("tp,tpk->pk", weight[:, None] * fit.weighted_residuals, derivatives)
 
     # H only steers the steps and sizes the errors, so a random sample of each plane's hits will do.
@@ -82,10 +82,11 @@ def _linear_problem(fit: GaussianFit, tracks: Readings) -> tuple[Array, Array]:
     probability = (fit.present * share_of_plane).max(1)
     chosen = np.random.default_rng(0).random(len(fit)) < probability
     weight, sample = (weight / probability)[chosen], tracks.take(chosen)
-    sample_fit = sample.fit(geometry)
+    sample_fit = fit if chosen.all() else sample.fit(geometry)
     matrices = sample_fit.weight_matrices() * weight[:, None, None]
-    derivatives = residual_derivatives(geometry, sample_fit.crossing)
+    derivatives = np.nan_to_num(residual_derivatives(geometry, sample_fit.crossing))
     smeared = residual_derivatives(geometry, _smeared_crossing(sample_fit))
+    smeared = np.where(np.isnan(smeared), derivatives, smeared)
 
     information = _information(derivatives, matrices)
     from_track_errors = _information(smeared - derivatives, matrices)
@@ -117,8 +118,8 @@ def align(detector: Detector, tracks: Readings, surveyed: Detector) -> Detector:
 
     If the steps do not settle, the placement with the smallest χ² on the way is returned.
     """
-    tracks = tracks.overdetermined(Geometry(detector))
-    if len(tracks.position) < MIN_HITS:
+    tracks, fit = tracks.fit_overdetermined(Geometry(detector))
+    if fit is None:
         return detector
     prior, centre, values = alignment_prior(surveyed), placement(surveyed), placement(detector)
     # The rough alignment may have moved an offset that the survey fixes.
@@ -128,8 +129,12 @@ def align(detector: Detector, tracks: Readings, surveyed: Detector) -> Detector:
 
     step_share, last_gain, by_chi2 = 1.0, np.inf, {}
     for _ in range(_MOST_STEPS):
-        geometry, moved = Geometry(placed(detector, values)), values - centre
-        fit = tracks.fit(geometry)
+        if not np.array_equal(values, placement(fit.geometry.detector)):
+            # A step may bend some tracks so far that they can no longer be followed.
+            tracks, fit = tracks.fit_overdetermined(Geometry(placed(detector, values)))
+            if fit is None:
+                break
+        geometry, moved = fit.geometry, values - centre
         design, measured = _linear_problem(fit, tracks)
         measured += design @ moved.ravel()
         corrections = _gain_matrix(geometry, prior, moved, design, measured) @ measured
@@ -180,10 +185,10 @@ def placement_errors(detector: Detector, tracks: Readings, surveyed: Detector) -
     the key would have if all other planes were fixed.
     """
     geometry, prior = Geometry(detector), alignment_prior(surveyed)
-    tracks = tracks.overdetermined(geometry)
-    if len(tracks.position) < MIN_HITS:
+    tracks, fit = tracks.fit_overdetermined(geometry)
+    if fit is None:
         return prior.width
-    design, measured = _linear_problem(tracks.fit(geometry), tracks)
+    design, measured = _linear_problem(fit, tracks)
     moved = placement(detector) - placement(surveyed)
     measured += design @ moved.ravel()
     scatter = np.linalg.norm(_gain_matrix(geometry, prior, moved, design, measured), axis=1)

@@ -31,6 +31,7 @@ from .tails import estimate_tails
 from .trends import SERIOUS_SHARE, Trend
 
 _FINDING_ROUNDS = 2  # the second finds the tracks that the first alignment has brought into reach
+_FIELD_TRACKS = 2000  # enough to see any fault of the field that is large enough to be named
 
 
 class Review(NamedTuple):
@@ -125,7 +126,8 @@ def find_wrong_field(detector: Detector, sample: Sample) -> Trend | None:
     """A strong dependence of the residuals on q/p, before kinks or likelihoods can absorb it."""
     if not detector.magnets:
         return None
-    trends = notes.residual_trends(Geometry(detector), _readings(detector, sample, None))
+    tracks = _readings(detector, sample, None).thinned(_FIELD_TRACKS)
+    trends = notes.residual_trends(Geometry(detector), tracks)
     return next(filter(_is_wrong_field, trends), None)
 
 
@@ -224,7 +226,7 @@ def review_geometry(
         faults += notes.missing_scattering(detector, tracks)
     found += faults or notes.wide_planes(detector, tracks)
     if detector.magnets:
-        found += field_notes(tracks.fit(geometry), "calibrate")
+        found += field_notes(tracks.thinned(_FIELD_TRACKS).fit(geometry), "calibrate")
 
     shifts = common_shifts(detector, tracks, surveyed, momentum)
     found += notes.open_shifts(shifts)

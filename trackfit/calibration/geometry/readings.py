@@ -70,14 +70,23 @@ class Readings(NamedTuple):
 
         Their order is kept. Planes with under `MIN_HITS` hits are left out.
         """
+        return self.fit_overdetermined(geometry)[0]
+
+    def fit_overdetermined(self, geometry: Geometry) -> tuple[Self, GaussianFit | None]:
+        """The `overdetermined` tracks and their fit, which is None for under `MIN_HITS` tracks."""
         enough = self.present.sum(0) >= MIN_HITS
         tracks = self.only_planes(enough)
         if not enough.any():
-            return tracks.take(slice(0))
+            return tracks.take(slice(0)), None
         fit = tracks.fit(geometry)
-        return tracks.take(fit.determined & (fit.ndof > 0) & np.isfinite(fit.chi2))
+        kept = fit.determined & (fit.ndof > 0) & np.isfinite(fit.chi2)
+        if kept.sum() < MIN_HITS:
+            return tracks.take(kept), None
+        if kept.all():
+            return tracks, fit
+        return tracks.take(kept).fit_overdetermined(geometry)
 
 
 def chi2_ratio(fit: GaussianFit) -> float:
     """The median track's χ² over its expected value. It is never 0."""
-    return max(chi2_excess(fit), _LEAST_CHI2_RATIO)
+    return max(chi2_excess(fit), _LEAST_CHI2_RATIO) if fit.determined.any() else 1.0

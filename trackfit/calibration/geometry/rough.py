@@ -69,13 +69,16 @@ def _find_and_align(
     """
     binary_variance = Geometry(surveyed).pitch ** 2 / 12
     finest, added, search = binary_variance.min(), tolerance**2, _LENIENT_SEARCH
+    no_tracks = np.zeros((0, len(binary_variance)), bool)
     for _ in range(_MOST_ROUNDS):
         tracks = _find(current, search, hits, binary_variance + added)
         if len(tracks.position) < MIN_HITS:
-            return surveyed, np.zeros((0, len(binary_variance)), bool)
+            return surveyed, no_tracks
         current = align(current, tracks, surveyed)
         geometry = Geometry(current)
-        fit = tracks.fit(geometry)
+        tracks, fit = tracks.fit_overdetermined(geometry)
+        if fit is None:
+            return surveyed, no_tracks
         needed = chi2_ratio(fit) * (finest + added) - finest
         settled = added < finest or 0.8 * added < needed < 1.25 * added
         if settled and search.beam:  # the first search did not know the beam yet

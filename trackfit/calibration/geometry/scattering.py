@@ -60,12 +60,13 @@ class _ScatteringFit:
         plane_pattern: (layers,): the planes' shares of a common extra variance. Their mean is 1.
     """
 
-    def __init__(self, geometry: Geometry, tracks: Readings, surveyed: Detector) -> None:
-        self.geometry, self.extra = geometry, ExtraKinks(geometry, surveyed)
+    def __init__(self, tracks: Readings, fit: GaussianFit, surveyed: Detector) -> None:
+        self.geometry = geometry = fit.geometry
+        self.extra = ExtraKinks(geometry, surveyed)
         self._planes, self._layers = len(geometry.z), len(self.extra.stated)
         self.is_plane = np.arange(self._layers) < self._planes
         self.plane_pattern = np.pad(_relative_material(geometry), (0, self._layers - self._planes))
-        self.tracks, self.first_fit = tracks, tracks.fit(geometry)
+        self.tracks, self.first_fit = tracks, fit
         self._shifts = self._unit_shifts(self.first_fit)
 
     def _unit_shifts(self, fit: GaussianFit) -> Array:
@@ -182,10 +183,10 @@ def _prepare(detector: Detector, tracks: Readings, surveyed: Detector) -> _Scatt
     """None if too few tracks have a hit to spare."""
     geometry = Geometry(detector)
     most_tracks = _MOST_ELEMENTS // (len(detector.plane) * len(layers_of(detector)))
-    tracks = tracks.thinned(most_tracks).overdetermined(geometry)
-    if len(tracks.position) < MIN_TRACKS:
+    tracks, fit = tracks.thinned(most_tracks).fit_overdetermined(geometry)
+    if fit is None or len(fit) < MIN_TRACKS:
         return None
-    return _ScatteringFit(geometry, tracks, surveyed)
+    return _ScatteringFit(tracks, fit, surveyed)
 
 
 def _passive_unknowns(problem: _ScatteringFit, visible: Array) -> list[_Unknown]:

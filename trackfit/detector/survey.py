@@ -13,8 +13,8 @@ class Survey(Section):
     rotation: float | None = Field(default=None, ge=0)  # degrees, as are the next two
     tilt: float | None = Field(default=None, ge=0)
     slant: float | None = Field(default=None, ge=0)
-    scale: float | None = Field(default=None, ge=0)
+    scale: float | None = Field(default=None, ge=0)  # relative
 
 
-# An uncertainty that is not stated may be anything up to these.
+# An uncertainty that is not stated may be anything up to these, which no real mounting exceeds.
 WIDEST = Survey(offset=10.0, z=10.0, rotation=3.0, tilt=10.0, slant=10.0, scale=0.1)

@@ -21,7 +21,8 @@ from trackfit.finding.set_up import measures_momentum
 # logarithm makes that up to a third wrong for other layers, which an iteration makes up for.
 _TYPICAL_MATERIAL = 0.02
 _ITERATIONS = 5  # leave under 1% of that
-_MOST_SCATTERING, _MOST_MATERIAL = 1.0, 100.0  # the limits of the two keys
+_MOST_SCATTERING = 0.1  # rad; beyond it a kink is no small angle, and the hits form no track
+_MOST_MATERIAL = 100.0  # the limit of that key
 
 
 def layers_of(detector: Detector) -> list[Plane | Passive]:
@@ -67,7 +68,7 @@ class ExtraKinks:
                 scattering = 0.0
                 material = min(material + variance / self._variance_per_material, _MOST_MATERIAL)
             elif is_fitted:
-                scattering = min(variance**0.5, _MOST_SCATTERING)
+                scattering = min(variance**0.5, max(scattering, _MOST_SCATTERING))
             changes.append({"scattering": scattering, "material": material})
         return _with_keys(self._detector, changes)
 

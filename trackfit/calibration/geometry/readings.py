@@ -51,7 +51,7 @@ class Readings(NamedTuple):
         sensor = np.array([plane.sensor for plane in geometry.detector.plane])
         cosine = geometry.axes[:, 2, 2]
         alike = (sensor[:, None] == sensor) & (abs(cosine[:, None] - cosine) < _SAME_INCLINATION)
-        return np.ma.array([np.ma.median(own[row]) for row in alike]).filled(1)
+        return np.array([np.ma.filled(np.ma.median(own[row]), 1.0) for row in alike])
 
     def _median_variances(self) -> np.ma.MaskedArray:
         return np.ma.median(np.ma.array(self.variance, mask=~self.present), axis=0)

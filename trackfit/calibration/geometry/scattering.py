@@ -124,7 +124,8 @@ class _ScatteringFit:
             geometry = Geometry(self.extra.detector_with(base + amounts @ to_kinks, fitted))
             fit = self.tracks.fit(geometry, amounts @ to_hits)
             full = self._score(fit, self.tracks.variance * geometry.scale**2)
-            own = Score(to_all @ full.gradient, to_all @ full.information @ to_all.T)
+            information = _without_negative_modes(to_all @ full.information @ to_all.T)
+            own = Score(to_all @ full.gradient, information)
             return own + gaussian_prior(amounts, centre, width)
 
         return fit_components(score, centre, positive=to_hits.any(axis=1))
@@ -168,6 +169,13 @@ class _ScatteringFit:
                 rows = present & (bins == value)
                 smooth[rows, plane] = np.median(tracks.variance[rows, plane])
         self.tracks = tracks._replace(variance=smooth)
+
+
+def _without_negative_modes(information: Array) -> Array:
+    """The matrix without the negative eigenvalues that rounding gives it if kinks dwarf hits."""
+    unit = np.sqrt(abs(information.diagonal())) + 1e-150
+    values, vectors = np.linalg.eigh(information / np.outer(unit, unit))
+    return (vectors * abs(values)) @ vectors.T * np.outer(unit, unit)
 
 
 def _relative_material(geometry: Geometry) -> Array:

@@ -201,7 +201,9 @@ def review_geometry(
     tracks = _readings(detector, sample, algorithm)
     lost = [plane for plane in notes.lost_planes(geometry, tracks) if plane not in sample.left_out]
     found = list(notes.disagreeing_planes(detector, lost, *_usable_hits(detector, sample)))
-    if lost and notes.hits_miss_their_tracks(geometry, tracks):
+    # A lost plane that has hits on the tracks was not left out, and has dragged the others.
+    took_part = np.any(tracks.present[:, lost].sum(0) >= MIN_HITS)
+    if took_part and notes.hits_miss_their_tracks(geometry, tracks):
         return _undone(detector, given, found, "that the planes disagree")
 
     trends = notes.residual_trends(geometry, tracks)

@@ -21,7 +21,7 @@ _HIDDEN = (32, 32)  # units in each hidden layer; every fit pays for them
 _LEAST_STEPS, _PASSES = 10, 2
 _DRAWS, _MOST_DRAWS = 150_000, 8  # of impacts in a round: in all, and for one hit
 # The weight decay is this over the number of hits, which makes it a fixed prior on the weights.
-_DECAY, _MOST_DECAY = 700.0, 0.08
+_DECAY, _MOST_DECAY = 2000.0, 0.08
 _CONSTANT_INPUT = 0.05  # the RMS below which an input counts as constant; they are of order 1
 _KS_LIMIT = 2.5  # Kolmogorov's distance × √hits; chance exceeds it less than once in 100,000
 _LEAST_PATH_SPREAD = 0.05  # pitches; keeps a parallel beam's tiny angles from being magnified

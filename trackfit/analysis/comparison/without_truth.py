@@ -1,11 +1,22 @@
-"""Each method's errors, found without truth.
+"""Estimate each fit method's errors when the true tracks (the "truth") are unknown.
 
-`mean` gives each track a posterior distribution: what is known of the true track, given its hits.
-If the likelihood is right, a random draw from it is as far from any method's result as the truth
-is, on average. So the draws stand in for the truth, and a method's error is its distance from them.
+The method `mean` gives each track a posterior distribution: what is known of the true track, given
+its hits. If the likelihood is right, a random draw from it is as far from any method's result as
+the truth is, on average. So the draws stand in for the truth, and a method's error is its distance
+from them.
 
 No likelihood is exactly right, so the residuals are used twice. They must pass the checks in
-`posterior_checks.py`, and they adjust the posterior's centre and its size.
+`posterior_checks.py`, and they adjust the posterior's centre and its variance.
+
+Terms:
+    prediction: A track's position u (across the strips) at a plane, from the other planes' hits.
+    residual: The hit minus the prediction.
+    stated error or variance: The one that the fit itself reports.
+    pull: A residual of `mean` divided by its stated error. Right errors give pulls an RMS of 1.
+    pointing error: The prediction minus the true position.
+    conventional fit: A method that needs no likelihood: `ls` (least squares) or `robust`.
+    rival: The conventional fit whose predictions are nearest to those of `mean`.
+    rival's weight: The fraction of the way from `mean` to the rival by which the centre is moved.
 """
 
 import math
@@ -31,30 +42,34 @@ from .posterior_checks import (
 from .prediction_errors import prediction_errors
 from .scan import EXACT_TRACKS, Scan
 
-MAX_DRAWS = 8  # for each track; more would not make a width more precise than the tracks allow
-WRONG_HIT_PULL = 10.0  # a hit further off is not the track's, and says nothing about its tails
-FAILED_PREDICTION_PULL = 3.0  # a right prediction is so far from 0.3% of the hits
+MAX_DRAWS = 8  # for each track; beyond that, the number of tracks limits a width's precision
+# Pulls are clipped here for the RMS errors. A hit further off does not belong to the track.
+WRONG_HIT_PULL = 10.0
+FAILED_PREDICTION_PULL = 3.0  # only 0.3% of Gaussian pulls are larger
 # 1/σ² of a prior on the rival's weight, 0 ± 0.2. It matters only where the methods hardly differ.
 _PRIOR_INFORMATION = 25.0
-# Of the stated variance, after the move towards the rival. What is left is a difference, and a
-# smaller one than this is too uncertain to use.
+# The share of the stated variance that must remain after the move towards the rival. The remainder
+# is found by subtraction, so a smaller one is too uncertain to use.
 _LEAST_VARIANCE_LEFT = 0.25
 
 
 class ErrorsWithoutTruth:
-    """The widths and RMS values of the errors. Methods and parameters are known by their number.
+    """The widths and RMS values of every method's errors.
+
+    A method is given by its index in `scan.methods`, and a parameter by its index in `scan.names`.
+    P is the number of track parameters.
 
     Attributes:
-        widths: (P, methods): the 68% half-widths.
-        rms, rms_uncertainties: (P, methods): the RMS errors.
-        pointing, pointing_uncertainties: (planes, methods): the same for the RMS error of the
-            position that the other planes predict.
+        widths: (P, methods): half the interval about the median that holds 68% of the errors.
+        rms, rms_uncertainties: (P, methods): the RMS errors, and their uncertainties.
+        pointing, pointing_uncertainties: (planes, methods): the RMS pointing errors, and theirs.
 
     Raises:
         Withheld: The posterior is missing, or cannot be trusted.
     """
 
     def __init__(self, scan: Scan) -> None:
+        # `scan.best` is the method expected to be best, which is a `mean` if the file has one.
         if estimator_of(scan.methods[scan.best]) != "mean":
             raise Withheld("the file has no `mean` among its methods")
         if not (scan.geometry and scan.crossings):
@@ -62,13 +77,14 @@ class ErrorsWithoutTruth:
         self._scan, self._geometry, self._crossings = scan, scan.geometry, scan.crossings
         self._parameters = scan.sampled.parameters
         variances = scan.sampled.covariance.diagonal().T.astype(float)
+        # The file stores u − offset. Adding each plane's offset gives u, as in `crossings`.
         self._predictions = scan.sampled.predictions + scan.geometry.offset[:, None, None]
         if not (np.isfinite(variances).any() and np.isfinite(self._predictions).any()):
             raise Withheld("the file lacks the `covariance` or `predictions`; fit the events again")
 
-        # A plane under test has no part in the tracks, so its hits say nothing about their errors.
-        self._errors = scan.sampled.residual_errors
+        self._errors = scan.sampled.residual_errors  # (planes, tracks): each residual's stated σ
         self._pulls = scan.crossings.residual / self._errors
+        # A plane under test (DUT) is left out of the fits, so its pulls are not used to judge them.
         self._pulls[scan.dut] = np.nan
         has_pull = np.isfinite(self._pulls)
         check_count(has_pull)
@@ -90,16 +106,17 @@ class ErrorsWithoutTruth:
         return self._parameters[parameter, method] - self._stand_ins[parameter]
 
     def _for_each(self, figure: Callable[[int, int], Any]) -> Array:
-        """(P, methods, …): a figure of each parameter and method."""
+        """(P, methods, …): `figure(parameter, method)` for every such pair."""
         parameters, methods, _ = self._parameters.shape
         return np.array([[figure(p, m) for m in range(methods)] for p in range(parameters)])
 
     def _weigh_rival(self) -> tuple[int, float]:
-        """The conventional fit that is nearest to `mean`, and how far the truth lies towards it.
+        """The rival's index and weight. Without a conventional fit, `mean` itself and 0.
 
-        Where their predictions for a plane differ, the hit shows which was right. The weight is the
-        regression coefficient of the residual of `mean` on that difference: 0 if the likelihood is
-        right, and 1 if the conventional fit is. Without it, `mean` would win by assumption.
+        Where the rival and `mean` predict different positions, the hit shows which was right. The
+        weight is the slope of the residual of `mean` against that difference, both in units of the
+        residual's error, without outliers. It is 0 if the likelihood is right, and 1 if the rival
+        is. Without it, the draws would be centred on `mean`, which could then never lose.
         """
         best = self._scan.best
         differences = {
@@ -116,10 +133,13 @@ class ErrorsWithoutTruth:
         return rival, float(np.clip(weight, -1, 1))
 
     def _recentred(self, values: Array, variances: Array) -> tuple[Array, Array]:
-        """The posterior's (rows, tracks) centres and variances, after the move towards the rival.
+        """The posterior's centres and variances, after the move towards the rival.
 
-        The stated variances are about `mean` itself. The move explains a part of them, and only
-        the rest remains about the new centres.
+        `values` is (n, methods, tracks), for n parameters or n planes. The centres are (n, tracks),
+        and the variances keep their shape.
+
+        A stated variance is the mean squared distance of the truth from `mean`. The move explains
+        a part of that distance, and only the rest remains around the new centre.
         """
         own = values[:, self._scan.best]
         limit = CORE_PULL * np.sqrt(variances)  # the weight was measured without outliers
@@ -129,11 +149,15 @@ class ErrorsWithoutTruth:
         return own + move, variances * (1 - explained[:, None])
 
     def _variance_factor(self, largest_pull: float) -> float:
-        """By how much the pulls, cut off at this size, say that the track's variance is too small.
+        """The factor, at least 1, by which the pulls say that the track's variance must grow.
+
+        The pulls are clipped to ±`largest_pull`. The excess is their mean square minus 1. A
+        negative one is ignored: stated errors include the hits' tails, which clipping removes.
 
         A residual's variance is the hit's plus the prediction's, and the pulls cannot tell which of
-        them is understated. Half of the excess is therefore put down to the prediction. A deficit
-        is ignored: it comes from the tails of hits, which the cut removes.
+        them is understated. Half of the excess is therefore put down to the prediction. Dividing
+        by the prediction's share of the residual's variance makes that half relative to the
+        prediction's own variance. The share is taken as 0.5 if it is larger or unknown.
         """
         excess = max(rms(self._pulls.clip(-largest_pull, largest_pull)) ** 2 - 1, 0.0)
         share_of_prediction = np.fmin(self._stated_pointing.share_of_residual, 0.5)
@@ -142,6 +166,7 @@ class ErrorsWithoutTruth:
     def _draw(self) -> Array:
         """(P, draws, tracks): Gaussian stand-ins for the truth."""
         parameters, tracks = self._variances.shape
+        # Few tracks get several draws each, to approach the EXACT_TRACKS that a large file gives.
         draws = min(math.ceil(EXACT_TRACKS / tracks), MAX_DRAWS)
         normal = np.random.default_rng(0).standard_normal((parameters, draws, tracks))
         sigmas = np.sqrt(self._variances * self._variance_factor(CORE_PULL))
@@ -156,9 +181,11 @@ class ErrorsWithoutTruth:
         """(2, P, methods): the RMS errors, and their uncertainties."""
         stated = self._variances
         added_by_pulls = (self._variance_factor(WRONG_HIT_PULL) - 1) * stated
-        # Stated errors hold only the core of a kink that lies before all planes.
+        # No hit shows a kink (a deflection by scattering) that lies before all planes. The stated
+        # errors include only its 68% width, but an RMS must include its rare large angles too.
         tails_of_kinks = TrackModel(self._geometry).unstated_variance[:, None]
         self._posterior_variances = stated + added_by_pulls + tails_of_kinks
+        # The track's share of the excess is assumed, so half of what it adds counts as uncertainty.
         systematic = finite_mean(added_by_pulls) / 2
         found = self._for_each(lambda p, m: _root_mean(self._squared_errors(p, m), systematic[p]))
         return np.moveaxis(found, -1, 0)
@@ -168,6 +195,7 @@ class ErrorsWithoutTruth:
         stated, crossings = self._stated_pointing, self._crossings
         centres, variances = self._recentred(self._predictions, stated.variance[:, None])
         centres = np.where(self._failed_predictions(), crossings.u, centres)
+        # Leave out the tracks that pass outside a plane's strips.
         centres[~self._geometry.covers(crossings.u, crossings.v)] = np.nan
         added_by_pulls = (self._variance_factor(WRONG_HIT_PULL) - 1) * stated.variance
         variance = variances[:, 0] + added_by_pulls
@@ -181,8 +209,9 @@ class ErrorsWithoutTruth:
         return np.moveaxis(np.array(found), -1, 0)
 
     def _failed_predictions(self) -> Array:
-        """(planes, tracks): where the hit lies far from the prediction, but on the whole track.
+        """(planes, tracks): whether the hit is far from the prediction, but near the whole track.
 
+        The whole track is the fit to all hits, this one included; `crossings.u` is its position.
         Two outliers among the other hits can mislead a prediction, while the whole track has one
         more hit to go by. It is then the better stand-in for the truth.
         """
@@ -195,18 +224,22 @@ class ErrorsWithoutTruth:
     def width_gain(
         self, parameter: int, method: int, baselines: Collection[int]
     ) -> dict[str, Any] | None:
-        """The gain in 68% width over the best of the baselines, on the tracks of both."""
+        """The gain: the 68% width of the best baseline, divided by that of the method.
+
+        `baselines` are the methods to compare with. Only tracks that both fitted count. The result
+        has the gain's "value" and "error" and the name of the "baseline", or is None if unknown.
+        """
         if (baseline := _best(self.widths[parameter], method, baselines)) is None:
             return None
         theirs, own = self.errors(parameter, baseline), self.errors(parameter, method)
         gain = statistics.gain(theirs.ravel(), own.ravel(), "width68")
-        # The draws for one track are not independent tracks.
+        # The draws for one track are not independent, so the error is scaled up by √draws.
         return self._named(Gain(gain.value, gain.error * math.sqrt(len(own))), baseline)
 
     def rms_gain(
         self, parameter: int, method: int, baselines: Collection[int]
     ) -> dict[str, Any] | None:
-        """The same in RMS."""
+        """As `width_gain`, for the RMS error."""
         if (baseline := _best(self.rms[parameter], method, baselines)) is None:
             return None
         theirs, own = (np.sqrt(self._squared_errors(parameter, row)) for row in (baseline, method))
@@ -225,7 +258,10 @@ def _best(errors: Array, method: int, baselines: Collection[int]) -> int | None:
 
 
 def _root_mean(squares: Array, systematic: float) -> tuple[float, float]:
-    """The root of the mean, and its uncertainty. `systematic` is a further one on the mean."""
+    """√(mean of the squares), and its uncertainty.
+
+    `systematic` is an uncertainty of the mean, added in quadrature to the statistical one.
+    """
     if len(squares := finite(squares)) < 2:
         return math.nan, math.nan
     root = math.sqrt(squares.mean())

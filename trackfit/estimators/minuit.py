@@ -12,7 +12,7 @@ from trackfit.likelihood.methods import AlgorithmLike
 from trackfit.likelihood.outliers import outlier_density
 
 from .batch import TrackBatch
-from .search import Maximum
+from .surface import Maximum
 
 if TYPE_CHECKING:
     from iminuit import Minuit

@@ -1,135 +1,139 @@
-"""Climbing the likelihood of `LANES` tracks. A Newton step is the chain with local curvatures."""
+"""Climbing to the nearest maximum of the likelihood, by damped Newton steps.
 
-from typing import NamedTuple
+A Newton step replaces each hit's log-likelihood by a parabola with the same gradient and curvature.
+A parabola is a Gaussian site, so `chain.solve` finds the top, at a cost linear in the planes.
+
+The *damping* is that of Levenberg and Marquardt. It is extra curvature that shortens the step,
+given as a share of the hit's precision in `mean`. It falls after a step up, and rises otherwise.
+"""
 
 import numpy as np
 
-from trackfit._kernels.jit import inline, subroutine
+from trackfit._kernels.jit import inline, kernel, subroutine
 from trackfit._kernels.simd import (
-    GAUSSIAN,
+    LANES,
     Lanes,
     Mask,
     Vector,
     any_lane,
-    exp2,
-    log,
+    lanes,
     maximum,
-    single,
+    scratch,
     where,
 )
-from trackfit.likelihood.outliers import OUTLIER_DENSITY
+from trackfit.common.types import Array
 
-from .chain import Chain, Smoother, gain, solve
+from .chain import Chain, Smoother, Workspace, smoother_in, solve, workspace
+from .surface import (
+    CURVATURE,
+    GRADIENT,
+    VALUE,
+    Hits,
+    Maximum,
+    Tracks,
+    empty_points,
+    evaluate,
+    follow,
+    load_point,
+    load_tracks,
+    store_point,
+)
 
-_TOLERANCE = 1e-4  # the rise that a step may still promise at a maximum
-_ROUNDING = 5e-6  # of each hit's log-likelihood, in float32
-# The rows of a point: the incoming state; each node's u or κ; each plane's derivatives.
-STATE, VALUE, SLOPE, _CURVATURE = range(4)
-POINT_ROWS = 4
-
-
-class Landscape(NamedTuple):
-    mixture: Lanes  # [plane, component, (height, mean, precision)], around the reference track
-    components: int
-    used: Lanes
-    precision: Lanes  # the sites of `mean`, which give the natural size of a step
-
-
-@subroutine
-def follow(chain: Chain, s: Smoother, point: Lanes, keep_kinks: bool) -> None:
-    """Make a point of the track that starts at `s.mean`, with the best kinks or with its own."""
-    size = len(chain.prior)
-    for a in range(size):
-        point[STATE, a] = s.mean[a]
-    for node in chain.nodes:
-        value = 0.0
-        for a in range(size):
-            value += s.row[node, a] * s.mean[a]
-        if node >= chain.first_kink:
-            value = point[VALUE, node] if keep_kinks else gain(node, s) * (s.shift[node] - value)
-            for a in range(size):
-                s.mean[a] += s.kick[node, a] * value
-        point[VALUE, node] = value
+USUAL_DAMPING = 0.3  # far from a maximum; with 0.1 or 1, the search finds fewer of them
+_SMALL_DAMPING = 0.05  # above this, a short step does not show that the maximum is near
+_DAMPING_FACTOR = 4.0
+_TOLERANCE = 1e-4  # a point is a maximum if the next step would raise log L by less
+_ROUNDING = 5e-6  # the error of each hit's log-likelihood in float32
+_MOST_STEPS = 40  # most tracks need a few; iminuit takes over those that need more
 
 
 @subroutine
-def _evaluate(chain: Chain, hits: Landscape, s: Smoother, point: Lanes) -> Vector:
-    """log L = Σ log(mixture(u) + floor) - Σ κ²/(2·variance). Fills in the point's derivatives."""
-    total = 0 * point[STATE, 0]
-    for a in range(chain.parameters, len(chain.prior)):
-        total -= 0.5 * point[STATE, a] * point[STATE, a]
-    for kink in chain.kinks:
-        total -= 0.5 * point[VALUE, kink] * point[VALUE, kink] / s.kink_variance[kink]
-    product = 1 + 0 * hits.used[0]
-    for count, plane in enumerate(chain.planes):
-        position = single(point[VALUE, plane])
-        value, first, second = OUTLIER_DENSITY + 0 * position, 0.0, 0.0
-        for k in range(hits.components):
-            distance, precision = hits.mixture[plane, k, 1] - position, hits.mixture[plane, k, 2]
-            pull = distance * precision
-            term = hits.mixture[plane, k, 0] * exp2(GAUSSIAN * distance * pull)
-            value += term
-            first += term * pull
-            second += term * (precision - pull * pull)
-        weight = hits.used[plane] / value
-        slope = first * weight
-        point[SLOPE, plane] = slope
-        point[_CURVATURE, plane] = second * weight + slope * slope
-        product *= where(hits.used[plane] > 0, value, 1)
-        if count % 8 == 7 or count == len(chain.planes) - 1:  # eight densities stay within float32
-            total, product = total + log(product), 1 + 0 * product
-    return total
+def newton_step(
+    chain: Chain,
+    hits: Hits,
+    s: Smoother,
+    point: Lanes,
+    least_curvature: float,
+    damping: Vector,
+    top: Lanes,
+) -> Vector:
+    """Make `top` the top of the parabola through `point`, and return the expected rise of log L.
 
-
-@inline
-def copy_where(chain: Chain, mask: Mask, source: Lanes, target: Lanes) -> None:
-    for a in range(len(chain.prior)):
-        target[STATE, a] = where(mask, source[STATE, a], target[STATE, a])
-    for node in chain.nodes:
-        for row in range(VALUE, POINT_ROWS if node < chain.first_kink else SLOPE):
-            target[row, node] = where(mask, source[row, node], target[row, node])
-
-
-@inline
-def _promise(chain: Chain, s: Smoother, point: Lanes, trial: Lanes) -> Vector:
-    """The rise from a point to the top of its parabola: half the step times the gradient."""
-    rise = 0.0
-    for a in range(chain.parameters, len(chain.prior)):
-        rise -= (trial[STATE, a] - point[STATE, a]) * point[STATE, a]
-    for plane in chain.planes:
-        rise += (trial[VALUE, plane] - point[VALUE, plane]) * point[SLOPE, plane]
-    for kink in chain.kinks:
-        step = trial[VALUE, kink] - point[VALUE, kink]
-        rise -= step * point[VALUE, kink] / s.kink_variance[kink]
-    return 0.5 * rise
-
-
-@subroutine
-def climb(
-    chain: Chain, hits: Landscape, s: Smoother, point: Lanes, trial: Lanes, steps: int, exact: bool
-) -> tuple[Vector, Mask]:
-    """Levenberg-Marquardt ascent from `point`: the log-likelihood, and whether it is a maximum.
-
-    Unless `exact`, hits that curve upwards count as straight, so that no step is wasted.
+    The result is NaN if the parabola has no top. With a `least_curvature` of 0 it always has one,
+    since a hit whose log-likelihood curves upwards then counts as straight.
     """
-    height = _evaluate(chain, hits, s, point)
-    damping = 0.3 + 0 * height
-    arrived: Mask = damping < 0
-    for step in range(steps):
-        for plane in chain.planes:
-            curvature = maximum(point[_CURVATURE, plane], -np.inf if exact else 0.0)
-            s.precision[plane] = curvature + damping * hits.precision[plane]
-            s.shift[plane] = point[SLOPE, plane] + s.precision[plane] * point[VALUE, plane]
-        concave = solve(chain, s) > 0
-        follow(chain, s, trial, step < 0)  # false, but a literal would compile it twice
-        if step > 1:  # the damping is still high before
-            settled = _promise(chain, s, point, trial) < _TOLERANCE
-            arrived = arrived | (concave & settled & (damping < 0.05))
-            if not any_lane(~arrived):
+    for plane in chain.planes:
+        curvature = maximum(point[CURVATURE, plane], least_curvature)
+        s.precision[plane] = curvature + damping * hits.site_precision[plane]
+        s.shift[plane] = point[GRADIENT, plane] + s.precision[plane] * point[VALUE, plane]
+    smallest_pivot = solve(chain, s)
+    follow(chain, s, top, False)
+
+    # On a parabola, the rise is half of the step times the gradient.
+    rise = 0.0
+    for hidden in range(chain.all_nodes + chain.parameters, chain.all_nodes + len(chain.prior)):
+        rise -= (top[VALUE, hidden] - point[VALUE, hidden]) * point[VALUE, hidden]
+    for plane in chain.planes:
+        rise += (top[VALUE, plane] - point[VALUE, plane]) * point[GRADIENT, plane]
+    for kink in chain.kinks:
+        step = top[VALUE, kink] - point[VALUE, kink]
+        rise -= step * point[VALUE, kink] / s.kink_variance[kink]
+    return where(smallest_pivot > 0, 0.5 * rise, np.nan)
+
+
+@inline
+def next_damping(damping: Vector, went_up: Mask) -> Vector:
+    """The damping after a step."""
+    return where(went_up, damping / _DAMPING_FACTOR, damping * _DAMPING_FACTOR + USUAL_DAMPING)
+
+
+@inline
+def _copy_where(chain: Chain, mask: Mask, source: Lanes, target: Lanes) -> None:
+    """Copy a point, with its derivatives, in the lanes where the mask holds."""
+    for entry in range(chain.all_nodes, chain.all_nodes + len(chain.prior)):
+        target[VALUE, entry] = where(mask, source[VALUE, entry], target[VALUE, entry])
+    for node in chain.nodes:
+        target[VALUE, node] = where(mask, source[VALUE, node], target[VALUE, node])
+    for plane in chain.planes:
+        target[GRADIENT, plane] = where(mask, source[GRADIENT, plane], target[GRADIENT, plane])
+        target[CURVATURE, plane] = where(mask, source[CURVATURE, plane], target[CURVATURE, plane])
+
+
+@kernel
+def _converge(
+    chain: Chain, tracks: Tracks, work: Workspace, points: Array, mixture: Array, found: Maximum
+) -> None:
+    """`converge` for one chain, whose log-likelihood is added to that in `found`."""
+    s, point, trial = smoother_in(work), lanes(points[0], 0), lanes(points[1], 0)
+    rounding = _ROUNDING * len(chain.planes)
+    for first in range(0, tracks.used.shape[1], LANES):
+        hits = load_tracks(chain, tracks, first, mixture, s)
+        load_point(chain, found, first, s, point)
+        height = evaluate(chain, hits, s, point)
+        damping = _SMALL_DAMPING + 0 * height
+        converged: Mask = damping < 0
+        for _ in range(_MOST_STEPS):
+            rise = newton_step(chain, hits, s, point, -np.inf, damping, trial)
+            converged = converged | ((rise < _TOLERANCE) & (damping < _SMALL_DAMPING))
+            if not any_lane(~converged):
                 break
-        new_height = _evaluate(chain, hits, s, trial)
-        better = concave & ~arrived & (new_height > height - _ROUNDING * len(chain.planes))
-        copy_where(chain, better, trial, point)
-        height = where(better, new_height, height)
-        damping = where(better, 0.25 * damping, 4 * damping + 0.3)
-    return height, arrived
+            new_height = evaluate(chain, hits, s, trial)
+            has_top = rise > -np.inf
+            accepted = has_top & ~converged & (new_height > height - rounding)
+            _copy_where(chain, accepted, trial, point)
+            height = where(accepted, new_height, height)
+            damping = next_damping(damping, accepted)
+        store_point(chain, point, found, first)
+        lanes(found.log_likelihood, first)[0] += height
+        lanes(found.converged, first)[0] *= where(converged, 1, 0)
+
+
+def converge(chains: list[Chain], tracks: Tracks, found: Maximum) -> None:
+    """Move each track of `found` to its nearest maximum. The chains must be independent."""
+    found.log_likelihood[:] = 0
+    found.converged[:] = 1
+    mixture = scratch(*tracks.mixtures.shape[:3])
+    for chain in chains:
+        _converge(chain, tracks, workspace(chain), empty_points(chain, 2, float), mixture, found)
+        log_scales = tracks.used[chain.planes] * np.log(tracks.scale[chain.planes])
+        found.log_likelihood[0] -= log_scales.sum(axis=0)

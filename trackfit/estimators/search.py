@@ -1,159 +1,247 @@
-"""The search for the likelihood's global maximum.
+"""The search for the likelihood's global maximum, by short climbs from many starts.
 
-False maxima arise where some hits sit on their narrow peaks and the others on a plateau or a
-tail. So short climbs start from the mean, from a point on each side of it for each plane, and from
-the tracks through the highest peaks of each pair of hits. The best is then refined.
+For each track, one round of the search goes as follows.
+
+1. `starts` places some dozens of starts around the best point so far.
+2. They are put in a queue. A start comes early if its likelihood is high, and if it is far from
+   those ahead of it, which would probably lead to the same maximum.
+3. Newton steps climb from one start after the other. A climb is given up as soon as it cannot hope
+   to beat the best point, and the round ends when the track's budget of steps is spent.
+
+`search_plan` sets the rounds and the budgets. The tracks are sorted by budget, so that those that
+share a vector end together. No result depends on that order.
+
+The constants were tuned on the presets against far longer searches, as in `benchmarks/maxima.py`.
 """
 
-import math
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from trackfit._kernels.jit import inline, kernel, subroutine
-from trackfit._kernels.simd import LANES, Lanes, lanes, maximum, scratch, sqrt, where
+from trackfit._kernels.simd import (
+    LANES,
+    Lanes,
+    Vector,
+    any_lane,
+    exp,
+    lanes,
+    load,
+    lookup,
+    minimum,
+    padded,
+    scratch,
+    single,
+    where,
+)
 from trackfit.common.types import Array
 
-from .chain import Chain, Smoother, Workspace, load_block, smoother_in, solve, walk, workspace
-from .newton import POINT_ROWS, SLOPE, STATE, VALUE, Landscape, climb, copy_where, follow
-from .solution import Solution
+from .chain import Chain, Smoother, Workspace, smoother_in, workspace
+from .newton import USUAL_DAMPING, newton_step, next_damping
+from .starts import Starts, find_peaks, find_responses, place_start
+from .surface import (
+    VALUE,
+    Hits,
+    Maximum,
+    Tracks,
+    empty_points,
+    evaluate,
+    load_point,
+    load_tracks,
+    rough_log_likelihood,
+    store_point,
+)
 
-_ASIDE = 1.4  # standard deviations from the mean
-_PINNED = 1e3  # the precision of a hit that is held on its peak, over that of its fitted position
-_MOST_PLANES, _MOST_PAIRS = 12, 30  # more hits make the likelihood smoother, not rougher
-_SHORT, _LONGER, _LONGEST = 3, 8, 40  # steps of a climb
-# What is known of each plane: its two highest peaks, the shift of its site, and 1/σ of the fit.
-_SHIFT, _SHARPNESS = 2, 3
+# A start's priority is its likelihood to this power, times its squared distance from the others.
+_LIKELIHOOD_POWER = 0.6
+_LARGEST_EXPONENT = 40.0  # keeps a priority within float32
+_STEPS_PER_START = 3.3  # about the mean length of a climb; it sets the length of the queue
+# A climb goes on while this many times the rise of its next step would beat the best point by
+# `_LEAST_GAIN` in log L. The factor is large because steps along a plateau are short.
+_OPTIMISM = 8.0
+_LEAST_GAIN = 0.005
+_LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 
-class Maximum(NamedTuple):
-    state: Array  # (columns, lanes) float64
-    kink: Array  # (kinks, lanes) float32
-    log_likelihood: Array  # (1, lanes) float64, of densities per pitch
-    converged: Array  # (1, lanes) float32: 1 or 0
+class _Memory(NamedTuple):
+    """The working memory of a round. The last axis is the lane."""
+
+    points: Array  # three of them
+    mixture: Array  # for `load_tracks`
+    response: Array  # [moved plane, entry]
+    peak: Array  # [moved plane, which of two]
+    start: Array  # [start, entry]
+    weight: Array  # [start]: the power of its likelihood
+    distance: Array  # [start]: the squared distance from the nearest point in the queue
+    queue: Array  # [place in the queue, entry]
 
 
-@subroutine
-def _lay_out(chain: Chain, mixture: Lanes, origin: Lanes, hits: Landscape, known: Lanes) -> None:
-    """Put the mixtures in the form that climbs use, and find each one's two highest components."""
-    for plane in chain.planes:
-        highest = second = 0 * origin[plane]
-        for k in range(hits.components):
-            precision, mean = 1 / mixture[plane, k, 2], mixture[plane, k, 1] + origin[plane]
-            height = mixture[plane, k, 0] * sqrt(precision * (0.5 / math.pi))
-            hits.mixture[plane, k, 0] = height
-            hits.mixture[plane, k, 1] = mean
-            hits.mixture[plane, k, 2] = precision
-            runner_up = where(height > second, mean, known[plane, 1]) if k else mean
-            known[plane, 1] = where((height > highest) & (highest > 0), known[plane, 0], runner_up)
-            known[plane, 0] = where(height > highest, mean, known[plane, 0] if k else mean)
-            second = where(height > highest, highest, maximum(height, second))
-            highest = maximum(height, highest)
+def _memory(chain: Chain, tracks: Tracks, starts: Starts, dtype: type) -> _Memory:
+    count = len(starts.pushes) + len(starts.pairs)
+    entries = chain.all_nodes + len(chain.columns)
+    return _Memory(
+        points=empty_points(chain, 3, dtype),
+        mixture=scratch(*tracks.mixtures.shape[:3]),
+        response=scratch(len(starts.planes), entries, dtype=dtype),
+        peak=scratch(len(starts.planes), 2, dtype=dtype),
+        start=scratch(count, entries),
+        weight=scratch(count),
+        distance=scratch(count),
+        queue=scratch(count, entries),
+    )
 
 
 @inline
-def _place(chain: Chain, start: Array, hits: Landscape, known: Lanes, s: Smoother) -> None:
-    """Solve for a start: the sites of the mean, with one hit pushed or two held on their peaks."""
-    one, other, choice = start[0], start[1], start[2]
-    for plane in chain.planes:
-        s.precision[plane], s.shift[plane] = hits.precision[plane], known[plane, _SHIFT]
-    if other < 0:
-        s.shift[one] += choice * _ASIDE * known[one, _SHARPNESS]
-    else:
-        for plane, peak in ((one, choice // 2), (other, choice % 2)):
-            pin = _PINNED * hits.used[plane] * known[plane, _SHARPNESS] * known[plane, _SHARPNESS]
-            s.precision[plane] += pin
-            s.shift[plane] += pin * known[plane, peak]
-    solve(chain, s)
+def _pick(table: Array, row: Vector, entry: int) -> Vector:
+    """table[row, entry], where the row may differ from lane to lane."""
+    return lookup(table, (row * table.shape[1] + entry) * LANES + load(_LANE_NUMBERS, 0))
+
+
+@subroutine
+def _weigh_starts(
+    chain: Chain, starts: Starts, hits: Hits, s: Smoother, centre: Lanes, memory: _Memory
+) -> None:
+    """Fill in `memory.start` and `memory.weight`."""
+    point = lanes(memory.points[1], 0)
+    response, peak = lanes(memory.response, 0), lanes(memory.peak, 0)
+    start, weight = lanes(memory.start, 0), lanes(memory.weight, 0)
+    find_responses(chain, starts, hits, s, point, response)
+    find_peaks(starts, hits, centre, peak)
+    centre_height = rough_log_likelihood(chain, hits, s, centre)
+    for number in range(len(memory.start)):
+        place_start(starts, number, centre, response, peak, point)
+        rise = single(rough_log_likelihood(chain, hits, s, point) - centre_height)
+        weight[number] = exp(minimum(_LARGEST_EXPONENT, _LIKELIHOOD_POWER * rise))
+        for entry in starts.entries:
+            start[number, entry] = point[VALUE, entry]
+
+
+@subroutine
+def _fill_queue(starts: Starts, centre: Lanes, wanted: Vector, memory: _Memory) -> None:
+    """Put the centre into `memory.queue`, and then starts by priority, `wanted` points in all."""
+    start, weight = lanes(memory.start, 0), lanes(memory.weight, 0)
+    nearest, queue = lanes(memory.distance, 0), lanes(memory.queue, 0)
+    for number in range(len(memory.start)):
+        nearest[number] = np.inf
+    for entry in starts.entries:
+        queue[0, entry] = centre[VALUE, entry]
+    place = 1
+    while any_lane(wanted > place):
+        chosen = top_priority = 0.0
+        for number in range(len(memory.start)):
+            distance = 0.0
+            for plane in starts.probes:
+                difference = start[number, plane] - queue[place - 1, plane]
+                distance += difference * difference
+            nearest[number] = minimum(nearest[number], distance)
+            priority = weight[number] * nearest[number]
+            is_better = priority > top_priority
+            chosen = where(is_better, number, chosen)
+            top_priority = where(is_better, priority, top_priority)
+        for entry in starts.entries:
+            queue[place, entry] = _pick(memory.start, chosen, entry)
+        place += 1
 
 
 @kernel
 def _search(
     chain: Chain,
-    rows: Array,
-    kicks: Array,
-    used: Array,
-    origin: Array,
-    mixtures: Array,
-    mean: Solution,
-    starts: Array,
-    steps: int,
+    tracks: Tracks,
+    starts: Starts,
+    budget: Array,
     work: Workspace,
-    more_work: tuple[Array, Array, Array],
-    out: Maximum,
+    memory: _Memory,
+    found: Maximum,
 ) -> None:
-    """Try the starts, then climb so many steps from the best of them and of `out` itself."""
-    s, (points, landscape, facts) = smoother_in(work), more_work
-    point, trial, best = lanes(points[0], 0), lanes(points[1], 0), lanes(points[2], 0)
-    known, yes = lanes(facts, 0), steps >= 0  # a literal would compile the callees twice
-    for first in range(0, used.shape[1], LANES):
-        load_block(chain, rows, kicks, mean.kink_variance, first, s)
-        precision = lanes(mean.precision, first)
-        hits = Landscape(lanes(landscape, 0), mixtures.shape[1], lanes(used, first), precision)
-        _lay_out(chain, lanes(mixtures, first), lanes(origin, first), hits, known)
-        for plane in chain.planes:
-            s.precision[plane] = precision[plane]
-            s.shift[plane] = known[plane, _SHIFT] = lanes(mean.shift, first)[plane]
-        solve(chain, s)
-        walk(chain, s)
-        for plane in chain.planes:
-            known[plane, _SHARPNESS] = 1 / sqrt(s.fitted_variance[plane])
-        for a, column in enumerate(chain.columns):
-            s.mean[a] = lanes(out.state, first)[column]
-        for kink in chain.kinks:
-            best[VALUE, kink] = lanes(out.kink, first)[kink - chain.first_kink]
-        follow(chain, s, best, yes)
+    """Move each track of `found` to the highest point that its `budget` of steps reaches."""
+    s, best = smoother_in(work), lanes(memory.points[0], 0)
+    point, top = lanes(memory.points[1], 0), lanes(memory.points[2], 0)
+    for first in range(0, len(budget), LANES):
+        hits = load_tracks(chain, tracks, first, memory.mixture, s)
+        load_point(chain, found, first, s, best)
+        steps_left = load(budget, first)
+        queue_length = minimum(steps_left / _STEPS_PER_START, len(memory.queue))
+        _weigh_starts(chain, starts, hits, s, best, memory)
+        _fill_queue(starts, best, queue_length, memory)
 
-        highest = climb(chain, hits, s, best, trial, _SHORT * bool(len(starts)), not yes)[0]
-        # A pair of hits settles one view. The other gets its turn around the best of the first.
-        for _ in range(max(chain.parameters // 2, 1)):
-            for start in starts:
-                _place(chain, start, hits, known, s)
-                follow(chain, s, point, not yes)
-                height = climb(chain, hits, s, point, trial, _SHORT * yes, not yes)[0]
-                copy_where(chain, height > highest, point, best)
-                highest = maximum(height, highest)
-            for plane in chain.planes:
-                known[plane, _SHIFT] = precision[plane] * best[VALUE, plane] + best[SLOPE, plane]
-        highest, arrived = climb(chain, hits, s, best, trial, steps, steps == _LONGEST)
-        for a, column in enumerate(chain.columns):
-            lanes(out.state, first)[column] = best[STATE, a]
-        for kink in chain.kinks:
-            lanes(out.kink, first)[kink - chain.first_kink] = best[VALUE, kink]
-        lanes(out.log_likelihood, first)[0] = highest
-        lanes(out.converged, first)[0] = where(arrived, steps == _LONGEST, 0)
+        load_point(chain, found, first, s, point)
+        place = 0 * steps_left  # in the queue, of the start of the present climb
+        highest = last_height = -np.inf
+        damping = USUAL_DAMPING
+        while any_lane(steps_left > 0):
+            height = evaluate(chain, hits, s, point)
+            is_best = (height > highest) & (steps_left > 0)
+            highest = where(is_best, height, highest)
+            for entry in starts.entries:
+                best[VALUE, entry] = where(is_best, point[VALUE, entry], best[VALUE, entry])
+
+            is_first_step = height + last_height == -np.inf
+            damping = next_damping(damping + 0 * height, height > last_height)
+            damping = where(is_first_step, USUAL_DAMPING, damping)
+            rise = newton_step(chain, hits, s, point, 0.0, damping, top)
+
+            goes_on = height + _OPTIMISM * rise > highest + _LEAST_GAIN
+            has_next_start = place + 1 < queue_length
+            place = where(~goes_on & has_next_start, place + 1, place)
+            for entry in starts.entries:
+                next_start = _pick(memory.queue, place, entry)
+                point[VALUE, entry] = where(goes_on, top[VALUE, entry], next_start)
+            last_height = where(goes_on, height, -np.inf)
+            steps_left = where(goes_on | has_next_start, steps_left - 1, 0)
+        store_point(chain, best, found, first)
 
 
-def _starts(planes: list[int], angle: Array) -> Array:
-    """Rows of (plane, -1, side), and of (plane, another plane, which peak of each).
+def _take(array: Array, places: Array, order: Array) -> Array:
+    """`array[..., order]`, of which only these places along the first axis are filled in."""
+    taken = np.empty((*array.shape[:-1], len(order)), array.dtype)
+    for place in places:
+        np.take(array[place], order, axis=-1, out=taken[place], mode="clip")
+    return taken
 
-    Two second-highest peaks are not tried: they lead higher on only 0.2% of the tracks.
-    """
-    pairs = [(i, j) for i, j in combinations(planes, 2) if abs(np.cos(angle[i] - angle[j])) > 0.1]
-    pairs = pairs[:: -(-len(pairs) // _MOST_PAIRS) or 1]
-    planes = planes[:: -(-len(planes) // _MOST_PLANES)]
-    aside = [(plane, -1, side) for plane in planes for side in (-1, 1)]
-    return np.array([*aside, *((*pair, peaks) for pair in pairs for peaks in range(3))])
+
+def _take_tracks(chain: Chain, tracks: Tracks, order: Array) -> Tracks:
+    """The tracks in this order, as far as the chain uses them."""
+    kinks = chain.kinks - chain.first_kink
+    rows, kicks = tracks.rows, tracks.kicks
+    # A single block of rows or kicks stands for all tracks only if the model shares them.
+    if not tracks.shares_rows:
+        rows = _take(rows, chain.planes, order)
+    if not tracks.shares_kicks:
+        kicks = _take(kicks, kinks, order)
+    of_hits = {
+        name: _take(getattr(tracks, name), chain.planes, order)
+        for name in ("used", "origin", "mixtures", "scale", "site_precision")
+    }
+    kink_variance = _take(tracks.kink_variance, kinks, order)
+    return tracks._replace(rows=rows, kicks=kicks, kink_variance=kink_variance, **of_hits)
 
 
 def search(
-    chain: Chain,
-    rows: Array,
-    kicks: Array,
-    used: Array,
-    origin: Array,
-    mixtures: Array,
-    mean: Solution,
-    found: Maximum,
-    angle: Array | None = None,
+    chain: Chain, tracks: Tracks, starts: Starts, budget: Array, found: Maximum, dtype: type
 ) -> None:
-    """Improve `found`: given the planes' angles by a search, and else by one long, exact climb."""
-    starts = np.empty((0, 3), int) if angle is None else _starts(chain.planes.tolist(), angle)
-    # Kinks can dwarf the hits' errors, and their algebra then needs float64. A line's does not.
-    dtype = np.float32 if len(chain.prior) == 2 and not len(chain.kinks) else np.float64
-    points = scratch(3, POINT_ROWS, max(chain.all_nodes, len(chain.columns)), dtype=dtype)
-    work = points, scratch(*mixtures.shape[:3]), scratch(len(used), 4)
-    steps = _LONGEST if angle is None else _LONGER
-    hits = used, origin, mixtures
-    _search(chain, rows, kicks, *hits, mean, starts, steps, workspace(chain, dtype), work, found)
+    """Improve the state and kinks in `found` by one round. `budget` is each track's Newton steps.
+
+    The chain's algebra is done in `dtype`.
+    """
+    chosen = np.flatnonzero(budget)
+    chosen = chosen[np.argsort(budget[chosen], kind="stable")]
+    order = np.zeros(padded(len(chosen)), np.intp)
+    order[: len(chosen)] = chosen
+    steps = np.zeros(len(order), np.float32)
+    steps[: len(chosen)] = budget[chosen]
+
+    kinks = chain.kinks - chain.first_kink
+    state, kink = _take(found.state, chain.columns, order), _take(found.kink, kinks, order)
+    _search(
+        chain,
+        _take_tracks(chain, tracks, order),
+        starts,
+        steps,
+        workspace(chain, dtype),
+        _memory(chain, tracks, starts, dtype),
+        found._replace(state=state, kink=kink),
+    )
+    for column in chain.columns:
+        found.state[column, chosen] = state[column, : len(chosen)]
+    for number in kinks:
+        found.kink[number, chosen] = kink[number, : len(chosen)]

@@ -11,7 +11,7 @@ from .common.errors import InputError
 from .common.status import Status
 
 # Loaded on first use, so that `trackfit --help` does not wait for numba and h5py.
-_HOMES = {
+_MODULE_OF = {
     "Detector": ".detector",
     "calibrate": ".runner.calibrate",
     "compare": ".analysis.comparison.compare",
@@ -45,9 +45,9 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
+        if name not in _MODULE_OF:
             raise AttributeError(f"module 'trackfit' has no attribute {name!r}")
-        return getattr(import_module(_HOMES[name], __name__), name)
+        return getattr(import_module(_MODULE_OF[name], __name__), name)
 
 
 __all__ = [

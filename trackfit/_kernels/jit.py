@@ -1,11 +1,11 @@
 """The decorators that compile a function with numba, and all their options."""
 
 import gc
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any, TypeVar, cast
 
 from numba import types
@@ -19,6 +19,7 @@ from .cache import KernelCache
 from .compiler import KernelCompiler, SubroutineCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_NOTICE = "Compiling for this machine. This takes up to half a minute, and is then cached."
 _OPTIONS: dict[str, Any] = {
     "nopython": True,
     "nogil": True,
@@ -78,9 +79,16 @@ def _garbage_collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-@cache
-def _explain_once() -> None:
-    log.info("Compiling for this machine. This takes up to half a minute, and is then cached.")
+class _FirstNoticeOnly(logging.Filter):
+    """Lets the notice through once, however many kernels and worker processes give it."""
+
+    was_shown = False
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.msg != _NOTICE:
+            return True
+        is_first, self.was_shown = not self.was_shown, True
+        return is_first
 
 
 class _CompileProgress(event.Listener):
@@ -88,7 +96,7 @@ class _CompileProgress(event.Listener):
 
     def on_start(self, compilation: event.Event) -> None:
         if isinstance(compilation.data["dispatcher"], _Kernel):
-            _explain_once()
+            log.info(_NOTICE)
             compilation.data["started"] = time.monotonic()
 
     def on_end(self, compilation: event.Event) -> None:
@@ -99,6 +107,7 @@ class _CompileProgress(event.Listener):
             log.info("  compiled a kernel of %s in %.1f s", module, seconds)
 
 
+log.addFilter(_FirstNoticeOnly())
 event.register("numba:compile", _CompileProgress())
 
 

@@ -48,11 +48,24 @@ for _name in _COMMANDS:
 
 
 def _spell_out(error: UnicodeError) -> tuple[str, int]:
-    """What a terminal that lacks a symbol shows: "um" for "µm", or else the symbol's code."""
+    """Replace a symbol that the terminal lacks: "µm" becomes "um", and others their escape code."""
     assert isinstance(error, UnicodeEncodeError)
     symbol = error.object[error.start]
     spelling = encodable(symbol, "ascii")
-    return ascii(symbol)[1:-1] if spelling == "?" else spelling, error.start + 1
+    if spelling == "?":
+        spelling = ascii(symbol).strip("'")
+    return spelling, error.start + 1
+
+
+class _StandardError(logging.Handler):
+    """Writes to `sys.stderr` as it is now. A progress bar replaces it, to keep text above it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            sys.stderr.write(f"{self.format(record)}\n")
+            sys.stderr.flush()
+        except (OSError, ValueError, AttributeError):  # the stream is closed or absent
+            self.handleError(record)
 
 
 def main() -> None:
@@ -65,7 +78,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="spell_out")
-    log.addHandler(logging.StreamHandler(sys.stderr))
+    log.addHandler(_StandardError())
     log.setLevel(logging.INFO)
     try:
         app(prog_name="trackfit")

@@ -11,7 +11,7 @@ def run(
         Path, typer.Option("--output", "-o", help="The folder for its files and its plot.")
     ] = Path("trackfit-demo"),
 ) -> None:
-    """Simulate test-beam telescopes, fit them, and plot the errors."""
+    """Simulate six trackers, fit them, and plot the errors."""
     from trackfit.runner.demo import demo
 
     print(demo(folder, progress=True))

@@ -28,7 +28,7 @@ _SLACK = 1e-3
 # These keep the cost linear in the planes. More hits make the likelihood smoother, not rougher.
 _MOST_PLANES, _MOST_PAIRS = 16, 30
 _LEAST_COSINE = 0.1  # strips at a right angle measure separate things, and do not form a pair
-# A pair's peaks, where 0 is the sharpest. Two second peaks rarely lead to the global maximum.
+# A pair's peaks, where 0 is the first in rank. Two second peaks rarely lead to the global maximum.
 _PEAKS_OF_A_PAIR = ((0, 0), (0, 1), (1, 0))
 
 
@@ -40,6 +40,7 @@ class Starts(NamedTuple):
     pairs: Array  # rows of (plane, its peak, another plane, its peak)
     entries: Array  # of a point
     probes: Array  # the planes in which the distance between two starts is measured
+    by_sharpness: bool  # whether a hit's components are ranked by that, or by their height
 
 
 def _evenly(items: list[Item], most: int) -> list[Item]:
@@ -51,7 +52,8 @@ def _evenly(items: list[Item], most: int) -> list[Item]:
 def plan_starts(chain: Chain, angle: Array, round_number: int, probes: int) -> Starts:
     """The starts for a chain whose strips have these angles, with so many probes.
 
-    Where there are too many pairs of planes, each round of the search gets other ones.
+    Where there are too many pairs of planes, each round of the search gets other ones. The rounds
+    also take turns in how they rank the peaks.
     """
     planes = _evenly(chain.planes.tolist(), _MOST_PLANES)
     pairs = [
@@ -68,6 +70,7 @@ def plan_starts(chain: Chain, angle: Array, round_number: int, probes: int) -> S
         np.array(on_peaks, int).reshape(-1, 4),
         entries_of(chain),
         np.array(_evenly(planes, probes)),
+        round_number % 2 == 0,
     )
 
 
@@ -91,21 +94,23 @@ def find_responses(
 
 @subroutine
 def find_peaks(starts: Starts, hits: Hits, centre: Lanes, peak: Lanes) -> None:
-    """Set peak[i, 0] and peak[i, 1]: the offsets of a hit's two sharpest components from `centre`.
+    """Set peak[i, 0] and peak[i, 1]: the offsets of a hit's two first components from `centre`.
 
     Sharpness is height over width. On a plateau it picks the two edges, where maxima tend to lie.
+    Height picks its middle, which matters where scattering leaves each hit to itself.
     """
     for i, plane in enumerate(starts.planes):
-        sharpest = second = peak[i, 0] = peak[i, 1] = 0.0
+        first = second = peak[i, 0] = peak[i, 1] = 0.0
         for k in range(hits.components):
-            height = hits.mixture[plane, k, HEIGHT] * hits.used[plane]
-            sharpness = height * sqrt(hits.mixture[plane, k, PRECISION])
+            rank = hits.mixture[plane, k, HEIGHT] * hits.used[plane]
+            if starts.by_sharpness:
+                rank *= sqrt(hits.mixture[plane, k, PRECISION])
             offset = hits.mixture[plane, k, CENTRE] - centre[VALUE, plane]
-            is_sharpest, is_second = sharpness > sharpest, sharpness > second
-            peak[i, 1] = where(is_sharpest, peak[i, 0], where(is_second, offset, peak[i, 1]))
-            peak[i, 0] = where(is_sharpest, offset, peak[i, 0])
-            second = where(is_sharpest, sharpest, maximum(sharpness, second))
-            sharpest = maximum(sharpness, sharpest)
+            is_first, is_second = rank > first, rank > second
+            peak[i, 1] = where(is_first, peak[i, 0], where(is_second, offset, peak[i, 1]))
+            peak[i, 0] = where(is_first, offset, peak[i, 0])
+            second = where(is_first, first, maximum(rank, second))
+            first = maximum(rank, first)
 
 
 @subroutine

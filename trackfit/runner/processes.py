@@ -4,24 +4,29 @@
 each. These read batches from a pipe, and stop when it closes.
 """
 
+import logging
 import os
 import pickle
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
-from typing import IO, cast
+from functools import partial
+from typing import IO, Any, TypeVar, cast
 
 from trackfit.common.console import log
 
 from .task import Batch, Recipe, Result, fit_batch
+
+Answer = TypeVar("Answer")
 
 _ATTEMPTS = 3  # a batch that kills so many workers in a row is itself the cause
 _WORKER = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
 class Processes:
-    """One process for each thread that calls `fit`, started on first use."""
+    """One process for each thread that calls `fit` or `call`, started on first use."""
 
     def __init__(self) -> None:
         self._running: dict[int, subprocess.Popen[bytes]] = {}
@@ -29,12 +34,16 @@ class Processes:
         self._stopped = False
 
     def fit(self, recipe: Recipe, batch: Batch) -> Result:
-        """Fit a batch in this thread's process. If that dies, try again in a new one."""
+        """Fit a batch in this thread's process."""
+        return self.call(partial(fit_batch, recipe, batch))
+
+    def call(self, job: Callable[[], Answer]) -> Answer:
+        """Return `job()` from this thread's process. If that dies, try again in a new one."""
         for _ in range(_ATTEMPTS):
             process = self._process()
             try:
-                _send(cast(IO[bytes], process.stdin), (recipe, batch))
-                answer = pickle.load(cast(IO[bytes], process.stdout))
+                _send(cast(IO[bytes], process.stdin), job)
+                answer = _receive(cast(IO[bytes], process.stdout))
             except (OSError, EOFError, pickle.UnpicklingError):
                 self._end(threading.get_ident())
                 if not self._stopped:
@@ -84,15 +93,37 @@ def _send(pipe: IO[bytes], message: object) -> None:
     pipe.flush()
 
 
+def _receive(pipe: IO[bytes]) -> Any:
+    """A worker's next answer. The log records that come before it are passed on."""
+    while isinstance(message := pickle.load(pipe), logging.LogRecord):
+        if log.isEnabledFor(message.levelno):
+            log.handle(message)
+    return message
+
+
+class _LogToPipe(logging.Handler):
+    """Sends a worker's log records to the main process."""
+
+    def __init__(self, pipe: IO[bytes]) -> None:
+        super().__init__()
+        self._pipe = pipe
+
+    def emit(self, record: logging.LogRecord) -> None:
+        record.msg, record.args, record.exc_info = record.getMessage(), None, None
+        _send(self._pipe, record)
+
+
 def serve() -> None:
-    """Answer each batch with its result, or with the error that it raised."""
+    """Answer each job with its result, or with the error that it raised."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # so that nothing that a library prints gets among the answers
+    log.addHandler(_LogToPipe(answers))
+    log.setLevel(logging.INFO)
     with suppress(EOFError, pickle.UnpicklingError, OSError), answers:
         while True:
-            recipe, batch = pickle.load(sys.stdin.buffer)
+            job = pickle.load(sys.stdin.buffer)
             try:
-                answer: Result | Exception = fit_batch(recipe, batch)
+                answer = job()
             except Exception as error:
                 answer = error
             _send(answers, answer)

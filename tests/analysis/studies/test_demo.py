@@ -1,4 +1,5 @@
 import pytest
+from matplotlib.figure import Figure
 
 import trackfit
 
@@ -27,7 +28,23 @@ def test_the_telescopes_gain_over_the_conventional_fit_as_far_as_scattering_lets
     assert f"{verdict['conventional_gain_rms']['value']:.2f} ±" in str(result)
     assert "little gain" in electrons.verdict
     assert "Scattering eats the gain" in electrons.verdict
-    assert str(result).count("massless ") == 3
+
+
+@pytest.mark.parametrize(
+    ("preset", "parameter"), [("spectrometer", "q_over_p"), ("target", "kink_x")]
+)
+def test_the_table_has_the_gain_in_momentum_and_in_the_kink(result, preset, parameter):
+    figures = result.comparisons[preset].summary["methods"]["mean"]["parameters"][parameter]
+    gain = figures["conventional_gain_width68"]["value"]
+    assert gain > 1.1
+    assert 0.63 <= figures["coverage"] <= 0.73
+    (row,) = (line for line in str(result).splitlines() if line.startswith(preset))
+    assert parameter in row
+    assert f"{gain:.2f} ±" in row
+
+
+def test_a_comparison_from_another_process_can_plot(result):
+    assert result.comparisons["target"].plot_errors("kink_x", ax=Figure().subplots()).has_data()
 
 
 def test_iminuit_agrees_and_the_plot_is_saved(result):

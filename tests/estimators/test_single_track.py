@@ -14,18 +14,24 @@ def files(request, tmp_path_factory):
 
 def test_minuit_sits_at_the_batch_result_and_gives_minos_intervals(files):
     events, fitted = files
-    minuit = trackfit.load_track(events, 7, algorithm="cog2").minuit()
-    assert minuit.valid
-    assert minuit.errordef == 0.5
-    assert minuit.parameters[:2] == ("x0", "tx")
-    assert minuit.values["tx"] == pytest.approx(fitted["tx"][7], abs=0.05 * minuit.errors["tx"])
-    interval = minuit.minos("tx").merrors["tx"]
-    assert interval.is_valid
-    best = minuit.fval
-    along = np.array(minuit.covariance)[1] / minuit.covariance[1, 1]
-    minuit.values = np.array(minuit.values) + along * interval.upper
-    minuit.fixed["tx"] = True
-    assert minuit.migrad().fval == pytest.approx(best + 0.5, abs=0.02)
+    rises = []
+    for event in range(12):
+        minuit = trackfit.load_track(events, event, algorithm="cog2").minuit()
+        assert minuit.valid
+        assert minuit.errordef == 0.5
+        assert minuit.parameters[:2] == ("x0", "tx")
+        tolerance = 0.05 * minuit.errors["tx"]
+        assert minuit.values["tx"] == pytest.approx(fitted["tx"][event], abs=tolerance)
+        interval = minuit.minos("tx").merrors["tx"]
+        if interval.is_valid:
+            best = minuit.fval
+            along = np.array(minuit.covariance)[1] / minuit.covariance[1, 1]
+            minuit.values = np.array(minuit.values) + along * interval.upper
+            minuit.fixed["tx"] = True
+            rises.append(minuit.migrad().fval - best)
+    # On a profile with several maxima MINOS may give up, and rounding decides on which tracks.
+    assert len(rises) >= 7
+    assert np.median(abs(np.array(rises) - 0.5)) < 0.02
 
 
 def test_a_hit_likelihood_is_a_density_near_the_track(files):

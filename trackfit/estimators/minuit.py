@@ -17,11 +17,15 @@ from .surface import Maximum
 if TYPE_CHECKING:
     from iminuit import Minuit
 
+_NEGLIGIBLE_MODE = 1e-4  # pitches: a combination of kinks that moves the hits less is left out
+_HUGE_COST = 1e30  # in place of NaN
+
 
 @kernel
 def _cost(
     values: Array, design: Array, mixture: Array, floor: Array, prior: Array, gradient: Array
 ) -> float:
+    """Minus the log-likelihood at these argument values. Its gradient is put into `gradient`."""
     cost = 0.0
     for a in range(len(values)):
         cost += 0.5 * prior[a] * values[a] ** 2
@@ -32,11 +36,8 @@ def _cost(
             position += design[hit, a] * values[a]
         density, slope = floor[hit], 0.0
         for k in range(mixture.shape[1]):
-            weight, distance, variance = (
-                mixture[hit, k, 0],
-                mixture[hit, k, 1] - position,
-                mixture[hit, k, 2],
-            )
+            weight, variance = mixture[hit, k, 0], mixture[hit, k, 2]
+            distance = mixture[hit, k, 1] - position
             term = (
                 weight * math.exp(-0.5 * distance**2 / variance) / math.sqrt(2 * math.pi * variance)
             )
@@ -65,21 +66,24 @@ class TrackCost:
         rows = batch.line.rows[:, :, 0 if model.shares_rows else track]
         kicks = batch.line.kicks[:, :, 0 if model.shares_kicks else track]
         kinks = rows @ kicks.T * model.behind * self._kink_rms
-        shapes, sizes, modes = np.linalg.svd(np.hstack([rows[:, count:], kinks]), False)
-        kept = sizes > 1e-4
+        # The singular vectors are the independent combinations: at most one for each plane.
+        effects = np.hstack([rows[:, count:], kinks])
+        shapes, sizes, modes = np.linalg.svd(effects, full_matrices=False)
+        kept = sizes > _NEGLIGIBLE_MODE
         self._modes = modes[kept]
-        self._basis = model.readout if physical else np.eye(count)
-        self._reference = batch.reference[:, track] * physical
+        if physical:
+            self._basis, self._reference = model.readout, batch.reference[:, track]
+        else:
+            self._basis, self._reference = np.eye(count), np.zeros(count)
         covariance = self._basis @ mean.covariance[:count, :count, track] @ self._basis.T
         self._steps = np.append(np.sqrt(covariance.diagonal()), np.ones(kept.sum()))
 
         used, design = batch.used[:, track] > 0, rows[:, :count] @ np.linalg.inv(self._basis)
         mixture = batch.hits.mixtures(algorithm)[..., track].astype(float)
         mixture[:, :, 1] += (batch.origin[:, track] + design @ self._reference)[:, None]
-        self._design, self._mixture = map(
-            np.ascontiguousarray,
-            (np.hstack([design, (shapes * sizes)[:, kept]])[used], mixture[used]),
-        )
+        design = np.hstack([design, (shapes * sizes)[:, kept]])
+        self._design = np.ascontiguousarray(design[used])
+        self._mixture = np.ascontiguousarray(mixture[used])
         self._floor = outlier_density(mean.variance[used, track].astype(float))
         self._prior = np.append(np.zeros(count), np.ones(kept.sum()))
 
@@ -91,22 +95,23 @@ class TrackCost:
     def __call__(self, values: Array) -> float:
         cost = self._evaluate(values)[0]
         # MINOS may try NaN, and does not recover from one in return.
-        return cost if math.isfinite(cost) else 1e30
+        return cost if math.isfinite(cost) else _HUGE_COST
 
     def gradient(self, values: Array) -> Array:
         return self._evaluate(values)[1]
 
     def arguments(self, found: Maximum) -> Array:
+        """The cost's arguments at this track's point in `found`."""
         state, hidden = np.split(found.state[:, self._track], [len(self._basis)])
         others = np.append(hidden, found.kink[:, self._track] / self._kink_rms)
         return np.append(self._reference + self._basis @ state, self._modes @ others)
 
     def minimise(self, found: Maximum, names: Sequence[str] | None = None) -> "Minuit":
-        """Run MIGRAD from there, and once more after SIMPLEX if it fails."""
+        """Run MIGRAD from the point in `found`, and once more after SIMPLEX if it fails."""
         from iminuit import Minuit
 
         kinks = [f"kink{number}" for number in range(len(self._modes))]
-        labels = names and [*names, *kinks]
+        labels = None if names is None else [*names, *kinks]
         minuit = Minuit(self, self.arguments(found), grad=self.gradient, name=labels)
         minuit.errors = self._steps
         minuit.migrad(iterate=2)

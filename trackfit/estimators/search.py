@@ -53,12 +53,12 @@ from .surface import (
 )
 
 # A start's priority is its likelihood to this power, times its squared distance from the others.
-_LIKELIHOOD_POWER = 0.6
+_LIKELIHOOD_POWER = 0.8
 _LARGEST_EXPONENT = 40.0  # keeps a priority within float32
 _STEPS_PER_START = 2.5  # a little under the mean length of a climb, so the queue seldom runs out
 # A climb goes on while this many times the rise of its next step would beat the best point by
 # `_LEAST_GAIN` in log L. The factor is large because steps along a plateau are short.
-_OPTIMISM = 8.0
+_OPTIMISM = 6.0
 _LEAST_GAIN = 0.005
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 

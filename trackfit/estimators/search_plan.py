@@ -16,7 +16,7 @@ from .surface import Tracks
 # The Newton steps of a round of the search grow with the error of the fitted positions, since a
 # loosely held track has room for more maxima. These values find 99.5% of the global ones.
 _LEAST_STEPS, _MOST_STEPS = 22, 120
-_STEPS_PER_PITCH = 240
+_STEPS_PER_PITCH = 200
 _TUNED_PLANES = 6  # a view with more planes gets more steps in proportion
 # One round moves two hits at a time. That settles a straight line with slight scattering, and each
 # further effective parameter, or part of one, takes another round.

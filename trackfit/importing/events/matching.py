@@ -1,6 +1,21 @@
-"""Brings the event counters of a run's planes to the same numbers.
+"""Renumbers the events of a run, so that one event has the same number in all detector planes.
 
-A counter of b bits has the "period" 2^b: after so many events it wraps, and starts again at 0.
+A run is one period of data taking, in one or more files. Each row of a file is a "reading" (a
+strip, pixel or cluster) with an event number from its plane's counter. The planes' numbers can
+disagree in three ways:
+
+- A counter of b bits "wraps": it starts again at 0 after 2^b events, which is its "period".
+- A plane lacks high bits that the others have, even if it does not wrap during the run.
+- A high bit is a "flag": a status bit that is no part of the count.
+
+Make a `FileCounters` for each file, call `match_planes` on those of one run, and then take the
+corrected rows from each one's `renumbered`.
+
+`--counter-bits N` states the counters' width, and 0 leaves the numbers as they are. Without the
+option (None), the widths are found from the data.
+
+With `--window`, the time within which readings form one event, the "event" column holds time
+stamps instead. They are in whole "ticks" (see `tick_rate`), and wrap as event numbers do.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,19 +32,23 @@ from .counters import FULL_BITS, Steps, Unwrapper
 from .short_clock import RowOrder
 
 _FLAG_ADVICE = "--counter-bits N keeps the N low bits of all planes, and 0 the numbers as they are"
-# A plane's first and last event may differ from the others' by so many events, plus this share.
+# A plane's first and last event may differ from the others' by `_END_SLACK` events, plus
+# `_END_SLACK_SHARE` of the range of its event numbers.
 _END_SLACK, _END_SLACK_SHARE = 8, 0.01
 
-Span = tuple[int, float]  # a plane's lowest and highest event
+Span = tuple[int, float]  # a plane's lowest and highest event number
 
 
 class FileCounters:
-    """One file's readings, kept on tape, and what is known of each plane's event counter.
+    """One file's readings, and what is known of each plane's event counter.
+
+    The constructor reads all `batches` of rows once, and keeps them in the temporary `file`.
 
     Attributes:
-        window: `--window` in ticks of the clock, or 0.
-        steps: How each plane's numbers move from row to row.
-        bits: How many low bits of each plane's numbers count.
+        label: The input's name in warnings.
+        window: `--window` in ticks, or 0 without that option.
+        steps: For each plane, statistics of its numbers as read, and of their row-to-row steps.
+        bits: For each plane, how many low bits of its numbers are used; `FULL_BITS` for all.
         start: The event number that each plane's first row is to get.
     """
 
@@ -38,15 +57,17 @@ class FileCounters:
         self._stated_bits, window = job.options.counter_bits, job.options.window
         self.window = window * tick_rate(window) if window else 0.0
         self.steps: dict[int, Steps] = {}
-        self._plane_changes = 0
+        self._plane_changes = 0  # how often a row's plane differs from the previous row's
         self._row_order, self._follows_rows = RowOrder(self.window), False
         self._tape = Tape(file, map(self._watch, batches))
         self.bits = dict.fromkeys(self.steps, FULL_BITS)
         self.start = {plane: steps.first for plane, steps in self.steps.items()}
 
     def _watch(self, rows: Array) -> Array:
+        """Cut a batch's numbers to `--counter-bits`, if given, and add it to the statistics."""
         if self._stated_bits:
             rows["event"] %= 2**self._stated_bits
+        # Rows of cluster positions have no strip number.
         strip = rows["strip"] if rows.dtype == READING else np.zeros(len(rows), int)
         for plane in planes_in(rows):
             own = rows["plane"] == plane
@@ -59,11 +80,18 @@ class FileCounters:
 
     @property
     def may_have_short_clock(self) -> bool:
-        """Whether the times have no order, and the order of the rows does not stand in for it."""
+        """Whether the times jump back and forth, yet are still used to sort the rows.
+
+        The cause may be a "short clock": one with so few bits that it wraps between particles.
+        """
         return self._row_order.has_no_time_order and not self._follows_rows
 
     def follow_rows_if_clock_is_short(self) -> bool:
-        """Let the order of the rows keep the events apart, if the times cannot. Say if it does."""
+        """Decide whether to separate the events by row order instead of time; True if so.
+
+        This is done, with a warning, if the times jump back and forth, each event's rows follow
+        each other, and `--counter-bits` is not given.
+        """
         order = self._row_order
         if self._stated_bits is None and order.has_no_time_order and order.keeps_events_together:
             self._follows_rows = True
@@ -75,49 +103,60 @@ class FileCounters:
         return self._follows_rows
 
     def keep_bits(self, plane: int, bits: int) -> None:
+        """Use only the lowest `bits` bits of this plane's numbers."""
         self.bits[plane] = bits
         self.start[plane] %= 2**bits
 
     def wraps(self, plane: int) -> bool:
+        """Whether only the plane's low bits are used, because of a wrap or of a flag."""
         return self.bits[plane] < FULL_BITS
 
     def span(self, plane: int) -> Span:
-        """Where a counter wraps, the span has no end."""
+        """A plane's lowest and highest number once renumbered; (start, infinity) if it wraps."""
         steps, start = self.steps[plane], self.start[plane]
         if self.wraps(plane):
             return start, np.inf
         return steps.low + start - steps.first, steps.high + start - steps.first
 
     def known_bits(self, plane: int) -> int:
-        """How many bits of the trigger number a plane is seen to keep."""
+        """How many low bits of the true event number a plane is known to record.
+
+        This is its counter's width if it wraps, and else the bits up to the highest that changes.
+        """
         return self.bits[plane] if self.wraps(plane) else self.steps[plane].varying_bits
 
     def end(self, plane: int) -> float:
-        """A plane's last event; NaN if a flag in a high bit hides it."""
+        """A plane's last event number once renumbered; NaN if a flag bit distorts its steps."""
         steps, bits = self.steps[plane], self.bits[plane]
         if not self.wraps(plane):
             return self.span(plane)[1]
         return self.start[plane] + steps.length(bits) if steps.high < 2**bits else np.nan
 
     def _moved_by(self, plane: int) -> int:
+        """What renumbering adds to the number of the plane's first row."""
         return self.start[plane] - self.steps[plane].first
 
     def _unwrappers(self) -> list[Unwrapper]:
-        """One for each plane that is renumbered, or one for all if their rows alternate in time.
+        """The `Unwrapper`s, which turn this file's numbers as read into the final ones.
 
-        In that case the best counter leads, and another plane may miss whole periods of its own.
+        Each plane whose numbers change gets its own, unless the planes' rows are interleaved in
+        time order. Then one serves all: the "lead", the plane with the most known bits, keeps the
+        count, and the others take their high bits from it. A plane is then numbered correctly
+        even after a gap longer than its counter's period.
         """
         steps = self.steps
         changed = [plane for plane in steps if self.wraps(plane) or self._moved_by(plane)]
         if not changed:
             return []
         lead = max(steps, key=lambda p: (self.known_bits(p), p not in changed, steps[p].moves))
+        # In interleaved rows, the plane changes at least as often as the lead's number does.
         rows_alternate = steps[lead].in_time_order and self._plane_changes >= steps[lead].moves
         if not rows_alternate:
             return [Unwrapper(steps[p].first, self.start[p], {p: self.bits[p]}, p) for p in changed]
         bits = dict.fromkeys(steps, self.bits[lead])
         for plane in steps.keys() - {lead}:
             differs = self.wraps(plane) or self._moved_by(plane) != self._moved_by(lead)
+            # `has_pattern`: the plane's number changes often enough to judge its counter.
             if steps[plane].has_pattern and (differs or self.wraps(lead)):
                 bits[plane] = self.known_bits(plane)
         return [Unwrapper(steps[lead].first, self.start[lead], bits, lead)]
@@ -133,7 +172,11 @@ class FileCounters:
             yield rows
 
     def warn_of_falls(self) -> None:
-        """Say how numbers that fall back are read: as a wrap, or else as they are."""
+        """Warn if numbers fall back, and say how they are read, unless `--counter-bits` is given.
+
+        A wrap is undone. Numbers that "restart", going through the same values again without a
+        recognised wrap, are left as they are, so different events may be merged.
+        """
         wrapping = [plane for plane in self.steps if self.wraps(plane)]
         restarting = [plane for plane, steps in self.steps.items() if steps.restarts]
         if self._stated_bits is not None or not (wrapping or restarting):
@@ -168,7 +211,12 @@ def _overlap(first: Span, second: Span) -> bool:
 
 
 def _missing_high_bits(file: FileCounters, plane: int, target: Span, most_bits: int) -> int:
-    """The multiple of a period that moves a plane's events into the `target` span, or else 0."""
+    """What to add to a plane's numbers to move them into the `target` span; 0 if nothing fits.
+
+    For a counter that wraps, this is the multiple of its period that brings its start nearest to
+    the target's. For any other, the width b is unknown: each is tried, from `most_bits` down to
+    the plane's known bits, until a multiple of 2^b makes its span fit.
+    """
     low, high = file.span(plane)
     if file.wraps(plane):
         period = 2 ** file.bits[plane]
@@ -177,7 +225,7 @@ def _missing_high_bits(file: FileCounters, plane: int, target: Span, most_bits: 
         return 0
     slack = _END_SLACK + int(_END_SLACK_SHARE * (high - low))
     for bits in range(most_bits, file.known_bits(plane) - 1, -1):
-        # The least multiple of 2^bits that lifts the plane's start to the target's.
+        # The least multiple of 2^bits that brings `low` to at least `target[0] - slack`.
         addition: int = -((low + slack - target[0]) // 2**bits) * 2**bits
         if high + addition <= target[1] + slack:
             return addition
@@ -185,9 +233,11 @@ def _missing_high_bits(file: FileCounters, plane: int, target: Span, most_bits: 
 
 
 def _periods_before_start(file: FileCounters, plane: int, target: Span, job: Job) -> int:
-    """What to add for a plane that is shorter than the run by whole periods of its counter.
+    """What to add to the numbers of a wrapping plane that started whole periods late, or else 0.
 
-    It started late if its end then matches the run's better than its start does now.
+    A plane that ends over half a period before the run (`target`) either started late or ended
+    early. It is taken to have started late if, moved by whole periods, its end is nearer to the
+    run's end than its unmoved start is to the run's start. Both cases give a warning.
     """
     period, missed = 2 ** file.bits[plane], target[1] - file.end(plane)
     if not (file.wraps(plane) and missed > period / 2):
@@ -204,7 +254,11 @@ def _periods_before_start(file: FileCounters, plane: int, target: Span, job: Job
 
 
 def _drop_flag_bits(planes: Sequence[tuple[FileCounters, int]], job: Job) -> None:
-    """A flag bit that seldom flips looks like a gap in the run, but one that other planes lack."""
+    """Find flag bits that seldom flip, and use only the bits below them.
+
+    A flip looks like a gap in the run, but one that the other planes lack: it widens the plane's
+    range of numbers beyond the median range by about the bit's value.
+    """
     ranges = sorted(file.steps[plane].high - file.steps[plane].low for file, plane in planes)
     usual_range = ranges[(len(ranges) - 1) // 2]
     for file, plane in planes:
@@ -223,6 +277,7 @@ def match_planes(files: Sequence[FileCounters], job: Job) -> None:
     if len(files) == 1 and files[0].follow_rows_if_clock_is_short():
         return
     planes = [(file, plane) for file in files for plane in file.steps]
+    # Each counter's width in bits, or None if it is not taken to wrap.
     widths = {(f, plane): f.steps[plane].width(job.options.counter_bits) for f, plane in planes}
     if job.options.window:  # the planes share one clock, so it wraps in all of them or in none
         distinct = {bits for (f, plane), bits in widths.items() if f.steps[plane].has_pattern}
@@ -238,14 +293,18 @@ def match_planes(files: Sequence[FileCounters], job: Job) -> None:
 
 
 def _follow_the_best_counter(planes: Sequence[tuple[FileCounters, int]], job: Job) -> None:
-    """Move each plane's numbers to those of the widest counter that most planes agree with."""
+    """Choose one plane as the "lead", and shift the planes' `start` to match its numbers.
+
+    The first choice is a plane whose number changes often enough to judge, and neither wraps nor
+    restarts. Ties go to the most known bits, and then to the span that overlaps the most others.
+    """
     spans = [file.span(plane) for file, plane in planes]
 
     def merit(k: int) -> tuple[int, ...]:
         file, plane = planes[k]
         steps = file.steps[plane]
-        is_complete = steps.has_pattern and not (file.wraps(plane) or steps.restarts)
-        return is_complete, file.known_bits(plane), sum(_overlap(spans[k], s) for s in spans)
+        is_reliable = steps.has_pattern and not (file.wraps(plane) or steps.restarts)
+        return is_reliable, file.known_bits(plane), sum(_overlap(spans[k], s) for s in spans)
 
     best = max(range(len(planes)), key=merit)
     lead_file, lead = planes[best]
@@ -254,7 +313,7 @@ def _follow_the_best_counter(planes: Sequence[tuple[FileCounters, int]], job: Jo
         file.start[plane] += addition
         if job.options.window:
             continue
-        if file is not lead_file:  # within one file, the order of the rows tells
+        if file is not lead_file:  # in the lead's file, `_unwrappers` uses the row order instead
             late = _periods_before_start(file, plane, (spans[best][0], lead_file.end(lead)), job)
             file.start[plane] += late
             addition += late
@@ -265,6 +324,7 @@ def _follow_the_best_counter(planes: Sequence[tuple[FileCounters, int]], job: Jo
                 f"{file.start[plane]}; {_FLAG_ADVICE}",
                 job.stored_planes([plane]),
             )
+    # A plane that began before the lead may now start below 0. If so, move all planes up alike.
     if min(file.span(plane)[0] for file, plane in planes) < 0:
         for file, plane in planes:
             file.start[plane] += 2 ** lead_file.known_bits(lead)

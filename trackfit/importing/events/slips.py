@@ -1,8 +1,15 @@
-"""Notices when planes stop seeing the same particles, as they do when event numbers slip.
+"""Finds planes whose event numbers have slipped against those of the other planes.
 
-The run is cut into stretches of events. In each, a cluster scores by the rank of its place among
-those of its plane, and the planes' scores are correlated event by event. Ranks need no geometry
-or alignment, and the correlation survives several particles and noise clusters in an event.
+When a plane's readout misses a trigger or counts one too many, the same particle gets different
+event numbers in different planes. The difference is the lag, and such planes are out of step.
+
+A cluster is a group of neighbouring strips or pixels that fired, and its place is its position
+across the plane. Places in two planes are correlated as long as they come from the same particles.
+So the run is cut into stretches of consecutive events, and a slip shows as a stretch in which the
+correlation falls. Other lags are then tried, to find the one that restores it.
+
+The correlation uses the ranks of the places, that is their order within each plane. Ranks need no
+geometry or alignment, and the correlation survives several particles and noise in an event.
 """
 
 from collections import deque
@@ -15,19 +22,22 @@ from trackfit.common.types import Array
 
 from ..readings import look_up
 
-# In events. A short stretch places a slip well; a long one sees it in a weak correlation.
+# Stretch lengths, in events. A long stretch can see a weak correlation; a short one tells better
+# when the slip happened.
 STRETCHES = (2000, 200)
 _SIGNIFICANCE = 5.0  # standard deviations, for a correlation to count as seen
-_LOST_BELOW = 1 / 3  # of a pair's usual correlation
+_LOST_BELOW = 1 / 3  # a correlation has fallen if it is below this share of its mean so far
 _MAX_LAG = 10  # events; each further lag costs one more correlation of the first stretches
 _FIRST_STRETCHES = 5  # in which to look for planes that are out of step from the start
 _KEPT_STRETCHES = 3  # a slip is noticed at the latest in the second stretch after its own
 _PLACE_STEPS = 1000  # places are ranked in steps of 1/1000 of a strip or of a mm
-_MAX_STEPS = 10**9  # so that a place fits below the plane in one int64
-# Two ranks, from 0 to 1, differ by 1/3 on average if they are unrelated. A larger difference says
-# no more, and an event without a partner counts as somewhat less than that.
+_MAX_STEPS = 10**9  # so that a place fits in the lower 32 bits of the sort key in `_scores`
+# The mismatch of two clusters is the difference of their ranks, scaled from 0 to 1. Unrelated ranks
+# differ by 1/3 on average, so the mismatch is capped near that. A cluster gets the second value if
+# the other plane has no cluster in the event.
 _MAX_MISMATCH, _MISMATCH_IF_ABSENT = 0.3, 0.2
-_LEAST_EVIDENCE = 1.0  # in summed mismatch, for the first events of a run to count as in step
+# The first events of a run count as in step only if that lowers the summed mismatch by this much.
+_LEAST_EVIDENCE = 1.0
 
 
 class LostPair(NamedTuple):
@@ -36,20 +46,29 @@ class LostPair(NamedTuple):
     first: int
     second: int
     lag: int  # 0 if it is unknown
-    near_event: int | None  # the start of the stretch where it began; None if they never correlated
-    from_event: int | None  # the second plane's first event with this lag; None for the whole run
+    # The first event of the stretch in which the correlation fell. If no stretch showed a
+    # correlation before, this equals `from_event`.
+    near_event: int | None
+    # The second plane's first event with this lag. None if the lag is unknown, or if it holds from
+    # the start of the run.
+    from_event: int | None
 
 
 class Slip(NamedTuple):
-    """The pairs that fell out of step at one place in the run."""
+    """The pairs that fell out of step at about the same event."""
 
-    near_event: int | None
+    near_event: int | None  # None if they are out of step from the start of the run
     pairs: list[LostPair]
 
 
 def _scores(slot: Array, plane: Array, place: Array, planes: int) -> Array:
-    """(events, planes): the sum of the clusters' centred ranks, or 0 where a plane has none."""
-    key = (plane.astype(np.int64) << 32) + place
+    """The numbers to correlate: one score for each event and plane, in an (events, planes) table.
+
+    The arrays have one entry per cluster; `slot` is the index of its event within the stretch.
+    Each cluster's rank in its plane is scaled to run from -0.5 to 0.5, and damped towards both
+    ends. The score is the sum of these over the clusters, so it is 0 where there are none.
+    """
+    key = (plane.astype(np.int64) << 32) + place  # sorts by plane, then by place
     ordered = np.sort(key)
     rank = (np.searchsorted(ordered, key) + np.searchsorted(ordered, key, "right")) / 2
     count = np.bincount(plane, minlength=planes)
@@ -60,16 +79,21 @@ def _scores(slot: Array, plane: Array, place: Array, planes: int) -> Array:
 
 
 def _correlation(first: Array, second: Array) -> tuple[Array, Array]:
-    """For each pair of planes, the correlation coefficient and the number of events behind it."""
+    """For each pair of planes, the correlation coefficient and the number of events behind it.
+
+    Both arguments are tables from `_scores`. An event counts if both planes have a non-zero score.
+    """
     seen_first, seen_second = (first != 0).astype(float), (second != 0).astype(float)
     norm = np.sqrt((first.T**2 @ seen_second) * (seen_first.T @ second**2))
     return first.T @ second / np.maximum(norm, 1e-12), seen_first.T @ seen_second
 
 
 def _best_lags(events: Array, scores: Array) -> tuple[Array, Array]:
-    """For each pair of planes, the lag at which it correlates best, or 0; the correlation's sign.
+    """For each pair of planes, the non-zero lag that correlates best, and that correlation's sign.
 
-    The significance Σxy / √Σx²y² cannot be made by a few bursts of noise that happen to line up.
+    The lag is 0 if none is significant. The sign is negative if the planes measure in opposite
+    directions. With the two planes' scores x and y, the significance is Σxy / √Σx²y². From n events
+    it is at most √n, so a few bursts of noise that happen to line up cannot make it large.
     """
     planes = scores.shape[1]
     best, lags = np.full((planes, planes), _SIGNIFICANCE), np.zeros((planes, planes), int)
@@ -91,23 +115,28 @@ def _ranks(event: Array, place: Array, reference_events: Array) -> Array:
 def _start_of_lag(
     stretches: Sequence[Array], pair: tuple[int, int], lag: int, sign: float, starts_run: bool
 ) -> int | None:
-    """The second plane's event that best divides the events in step from those with the lag.
+    """The second plane's first event with the lag.
 
-    Each stretch holds the rows event, plane and place. In the last one, the lag has been seen.
+    It is chosen to give the least summed mismatch, with lag 0 before it and `lag` from it on.
+    Each stretch is a (3, clusters) array with the rows event, plane and place. `lag` and `sign` are
+    what `_best_lags` found in the last one. `starts_run` says that the lag may hold from the start
+    of the run; the result is then None unless the first events are clearly in step.
     """
     clusters = np.hstack(stretches)
     (first_event, _, first_place), (event, _, place) = (clusters[:, clusters[1] == k] for k in pair)
-    # Ranks among the latest matched events put both planes on one scale, whatever each one covers.
+    # Names without `first_` belong to the second plane. Both planes are ranked against the last
+    # stretch's events that both saw, so the ranks agree even if one plane covers more of the beam.
     matched = np.intersect1d(event[event >= stretches[-1][0, 0]], first_event + lag)
     first_rank, rank = (
         _ranks(first_event, first_place, matched - lag),
         _ranks(event, sign * place, matched),
     )
     first_events, first_slot = np.unique(first_event, return_inverse=True)
-    first_keys = np.sort(2 * first_slot + first_rank)  # two events' keys are at least 1 apart
+    # These keys sort by event, then by rank. Keys of different events are at least 1 apart.
+    first_keys = np.sort(2 * first_slot + first_rank)
 
     def mismatch(trial_lag: int) -> Array:
-        """How far each cluster's rank is from the nearest one in the first plane."""
+        """How far each cluster's rank is from the nearest in the first plane's matching event."""
         slot, exists = look_up(first_events, event - trial_lag)
         above = np.searchsorted(first_keys, 2 * slot + rank)
         neighbours = first_keys.take([above - 1, above], mode="clip")
@@ -115,7 +144,7 @@ def _start_of_lag(
         return np.where(exists, np.minimum(distance, _MAX_MISMATCH), _MISMATCH_IF_ABSENT)
 
     events, slot = np.unique(event, return_inverse=True)
-    # Entry k is the gain from taking the first k events as in step.
+    # Entry k is how much the summed mismatch drops if the first k events are taken as in step.
     gain = np.append(0, np.cumsum(np.bincount(slot, mismatch(lag) - mismatch(0))))[:-1]
     if starts_run and gain.max() < _LEAST_EVIDENCE:
         return None
@@ -123,15 +152,17 @@ def _start_of_lag(
 
 
 class _StretchWatch:
-    """Compares each stretch of so many events with the stretches before it."""
+    """Compares the correlations in each stretch of `length` events with their means so far."""
 
     def __init__(self, planes: int, length: int) -> None:
         self._planes, self._length = planes, length
         self._waiting = np.empty((3, 0), np.int64)  # the clusters of an unfinished stretch
         self._recent: deque[Array] = deque(maxlen=_KEPT_STRETCHES)
         self._stretches = 0
-        # Over the stretches in which a pair was in step: Σ events × coefficient, and Σ events.
+        # For each pair's mean correlation coefficient: Σ events × coefficient, and Σ events.
+        # Stretches in which the correlation had fallen are left out.
         self._weighted_sum, self._events = np.zeros((2, planes, planes))
+        # For each pair whose correlation has fallen, the first event of the stretch where it fell.
         self._first_poor_event: dict[tuple[int, int], int] = {}
         self._lost: dict[tuple[int, int], LostPair] = {}
 
@@ -148,6 +179,7 @@ class _StretchWatch:
         return self._lost
 
     def _check(self, stretch: Array) -> None:
+        """Judge the pairs that do not correlate in this stretch, and update the means."""
         self._recent.append(stretch)
         events, slot = np.unique(stretch[0], return_inverse=True)
         scores = _scores(slot, stretch[1], stretch[2], self._planes)
@@ -177,12 +209,13 @@ class _StretchWatch:
         """Decide whether a pair that does not correlate in this stretch is out of step."""
         near_event = None
         if has_fallen:
-            # One poor stretch can be chance, unless it is the last one or matches at another lag.
-            is_certain = lag or pair in self._first_poor_event or len(events) < self._length
+            # One fall can be chance. It is believed if a lag restores the correlation, if the
+            # stretch before had fallen too, or if the run ends before this stretch is full.
+            is_believed = lag or pair in self._first_poor_event or len(events) < self._length
             near_event = self._first_poor_event.setdefault(pair, int(events[0]))
-            if not is_certain:
+            if not is_believed:
                 return
-        elif not lag:  # planes that measure different coordinates never correlate
+        elif not lag:  # no sign of a slip: an x plane and a y plane, say, never correlate
             return
         from_event = None
         if lag:
@@ -194,29 +227,31 @@ class _StretchWatch:
 
 
 class SlipFinder:
-    """Takes the clusters in event order. `place` is where each lies, in strips or in mm."""
+    """Finds the slips of a run. Call `add` with each batch of clusters, and then `finish`."""
 
     def __init__(self, planes: int) -> None:
         self._watches = [_StretchWatch(planes, length) for length in STRETCHES if planes > 1]
 
     def add(self, event: Array, plane: Array, place: Array) -> None:
+        """Take the next clusters, in event order. `place` is in strips or in mm."""
         steps = np.clip(float(_PLACE_STEPS) * place, -_MAX_STEPS, _MAX_STEPS).astype(np.int64)
         for watch in self._watches:
             watch.add(np.stack([event, plane, steps]))
 
     def finish(self) -> list[Slip]:
-        """Each place where planes fell out of step."""
+        """The slips that were found. Each pair of planes appears in at most one."""
         lost: dict[tuple[int, int], LostPair] = {}
         for watch in self._watches:
             for pair, found in watch.finish().items():
-                # The short stretches place a slip better, unless they could not find its lag.
+                # The short stretches come last and tell better when the slip happened. Their result
+                # replaces that of the long ones, unless only the long ones found the lag.
                 if found.lag or not (pair in lost and lost[pair].lag):
                     lost[pair] = found
         events = sorted({pair.near_event for pair in lost.values() if pair.near_event is not None})
-        places: dict[int | None, list[LostPair]] = {}
+        pairs_near: dict[int | None, list[LostPair]] = {}
         for _, found in sorted(lost.items()):
             event = found.near_event
             if event is not None:  # pairs notice the same slip a stretch or two apart
-                event = next(first for first in events if event - first <= 2 * max(STRETCHES))
-            places.setdefault(event, []).append(found)
-        return [Slip(event, pairs) for event, pairs in places.items()]
+                event = next(start for start in events if event - start <= 2 * max(STRETCHES))
+            pairs_near.setdefault(event, []).append(found)
+        return [Slip(event, pairs) for event, pairs in pairs_near.items()]

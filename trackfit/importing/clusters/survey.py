@@ -1,4 +1,13 @@
-"""Finds each plane's polarity, noise, zero suppression and bad strips, and then its clusters."""
+"""Learns from the data how each plane was read out and which channels are bad, then finds clusters.
+
+A reading is the signal of one channel (a strip or a pixel) in one event. A cluster is a group of
+neighbouring channels that a particle fired. It needs a seed: a reading high enough to start it.
+A masked channel is one whose readings are ignored, because it is dead or noisy.
+
+For a plane of strips, the first readings also give its noise, its polarity (the sign of a
+particle's signal), and whether it is zero-suppressed (the readout has dropped the readings that are
+only noise). A plane of pixels always counts as positive and zero-suppressed.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -19,12 +28,16 @@ from .selection import Readings, Selection
 from .strips import Clusters, find_clusters
 
 _SAMPLE_ROWS = 50_000  # of each plane, from which its polarity and noise are found
-_CORRUPT_VALUES = 20  # so many of the largest values may be corrupt without deciding the polarity
-_NOISE_REACH = 5  # times the median size of a reading; smaller ones count less for the polarity
-# Noise makes many readings negative. Up to this share, or this number, they are mere faults.
+_CORRUPT_VALUES = 20  # up to this many of the largest signals are clipped when finding the polarity
+_NOISE_REACH = 5  # times the median |signal|; smaller signals may be noise, and get less weight
+# Without zero suppression, noise makes many readings negative. If the negative ones are within this
+# share of the readings, or within this count, they are taken for corrupt values and not for noise.
 _FAULTY_SHARE, _FAULTY_COUNT = 0.02, 2
-_BELOW_NOISE_SHARE = 0.05  # of the readings; a zero-suppressed list has fewer below the noise
-_MOST_CODES, _FEWEST_ZERO_CODES = 32, 10  # signals of 5 bits or fewer, often 0, are likely codes
+# A plane is not zero-suppressed if more than this share of its signals lie between 0 and the noise.
+_BELOW_NOISE_SHARE = 0.05
+# An ADC code is the number of a range of signals, not the signal itself. Signals are likely to be
+# such codes if all are whole numbers below `_MOST_CODES`, and at least `_FEWEST_ZERO_CODES` are 0.
+_MOST_CODES, _FEWEST_ZERO_CODES = 32, 10
 
 
 def _first_readings(tape: Tape[Array]) -> dict[int, Array]:
@@ -40,7 +53,11 @@ def _first_readings(tape: Tape[Array]) -> dict[int, Array]:
 
 
 def _polarity(signal: Array) -> int:
-    """+1 or -1: the side on which the signals have their long tail."""
+    """+1 or -1: the side on which the signals have their long tail.
+
+    Noise is symmetric about 0 and particles are not, so this is the sign of a weighted sum of the
+    signals. The largest few, at most a quarter of all, are clipped in case they are corrupt.
+    """
     size = np.sort(np.abs(signal).astype(float))
     limit = size[-1 - min(_CORRUPT_VALUES, len(size) // 4)]
     clipped = np.clip(signal, -limit, limit)
@@ -49,6 +66,7 @@ def _polarity(signal: Array) -> int:
 
 
 def _look_like_codes(signal: Array) -> bool:
+    """Whether the signals seem to be the codes of an ADC with 5 bits or fewer."""
     has_zeros = np.sum(signal == 0) >= _FEWEST_ZERO_CODES
     return bool(has_zeros and np.isin(signal, np.arange(_MOST_CODES)).all())
 
@@ -58,15 +76,21 @@ def _union(parts: Iterable[Array]) -> Array:
 
 
 class Survey:
-    """Goes through all readings in `run`. After that, any batch of them can be clustered.
+    """What the readings show about the planes. Call `run` once, then `clusters` for each batch.
+
+    For raw frames, which hold the ADC value of every strip in every event, call `take_frames`
+    before `run`.
 
     Attributes:
-        suppressed: For each plane, whether the readout has dropped the readings of mere noise.
-        lowest: For each plane, the least positive signal.
-        has_noise: Whether the readings bring their own noise.
+        binary: Whether the readout says only which channels fired, and gives no signal.
+        selection: Holds the polarities, noises and masks, and applies them to a batch.
+        suppressed: For each plane, whether it is zero-suppressed.
+        lowest: For each plane, the least positive signal once the polarity is applied. It stands
+            in for the readout's threshold if the detector file gives none.
+        has_noise: Whether the sampled readings of strips all have a value in their `noise` column.
         frame_noise: For each plane of raw frames, the median noise of its unmasked strips.
-        listed, dead, noisy: The `channel_code`s of the strips that the detector file lists as dead,
-            and of those that were found dead or noisy.
+        listed, dead, noisy: The strips that the detector file lists as dead, and those that were
+            found dead or noisy. Each is a `channel_code`: its plane and number in one integer.
     """
 
     def __init__(self, pixels: bool, binary: bool, job: Job) -> None:
@@ -83,20 +107,29 @@ class Survey:
 
     def take_frames(self, planes: Sequence[FramePlane]) -> None:
         """Take the noise of raw frames, and mask the strips that were bad in most of the frames."""
+        # Add up each strip's tallies: its frames, those in which it was dead, those in which it was
+        # noisy, and its noise summed over the frames.
         codes, slot = np.unique(np.concatenate([p.strips for p in planes]), return_inverse=True)
         tallies = np.hstack([plane.tallies for plane in planes])
-        frames, dead, noisy, noise = (np.bincount(slot, row) for row in tallies)
-        was_read = (codes >= 0) & (frames > 0)
+        frames, dead, noisy, noise_sum = (np.bincount(slot, row) for row in tallies)
+        was_read = (codes >= 0) & (frames > 0)  # a channel without a strip has the code -1
+        # Number the planes from 0, whatever number the input gives to its first.
         codes = codes - channel_code(self._job.first_plane, np.array(0))
         self.dead = codes[was_read & (dead > frames / 2)]
         self.noisy = codes[was_read & (noisy > frames / 2)]
         good, plane = was_read & (dead + noisy < frames / 2), split_code(codes)[0]
         for number in np.unique(plane[good]):
             own = good & (plane == number)
-            self.frame_noise[number] = float(np.median(noise[own] / frames[own]))
+            self.frame_noise[number] = float(np.median(noise_sum[own] / frames[own]))
 
     def run(self, tape: Tape[Array], unconnected: Iterable[Array]) -> None:
-        """`unconnected` are the codes of the strips that a channel map leaves unread."""
+        """Go through all readings, to find how each plane was read out and which channels to mask.
+
+        Args:
+            tape: The readings, in batches that can be read more than once.
+            unconnected: The `channel_code`s of the strips to which the channel map (`--map`) wires
+                no readout channel. They count as dead.
+        """
         self.dead = _union([self.dead, *unconnected])
         self._update_mask()
         if not self.selection.pixels:
@@ -117,6 +150,8 @@ class Survey:
         sensor = self._job.sensors[plane] if self._job.sensors else None
         negative = signal[signal < 0]
         shows_noise = len(negative) > max(_FAULTY_SHARE * len(signal), _FAULTY_COUNT)
+        # The noise comes from the readings' own column, or else from the detector file, or else
+        # from the RMS of the negative signals, which no particle causes. Otherwise it stays NaN.
         if np.all(noise > 0):
             selection.noise[plane] = np.median(noise)
         elif sensor and sensor.noise:
@@ -128,7 +163,8 @@ class Survey:
 
         if plane in self.frame_noise:
             self.suppressed[plane] = False
-        if self.binary or options.adc_values:  # the readout has called each reading a hit
+        # A readout that is binary, or that gives ADC codes, lists only the channels that fired.
+        if self.binary or options.adc_values:
             return
         below_noise = (signal > 0) & (signal < selection.noise[plane])
         if sensor and sensor.threshold and not shows_noise:
@@ -141,10 +177,14 @@ class Survey:
                 "pass --adc-values, and if the readout is binary, --columns adc=none"
             )
 
-    def _passes_cut(self, readings: Readings, sigmas: float, stated: float | None) -> Array:
-        """A zero-suppressed plane has been cut already, so only a stated cut applies to it."""
+    def _passes_cut(self, readings: Readings, sigmas: float, user_cut: float | None) -> Array:
+        """Which signals exceed `sigmas` times their noise.
+
+        `user_cut` is the cut as the user gave it, or None if `sigmas` is a default. Then all
+        readings of a zero-suppressed plane pass, because its readout has made a cut already.
+        """
         above = readings.signal > sigmas * readings.noise
-        return above if stated else above | self.suppressed[readings.plane]
+        return above if user_cut else above | self.suppressed[readings.plane]
 
     def _members_and_seeds(self, readings: Readings) -> tuple[Array, Array]:
         """Which readings may be part of a cluster, and which may start one."""
@@ -156,19 +196,26 @@ class Survey:
         return member | seed, seed
 
     def _fired(self, tape: Tape[Array]) -> Iterator[Readings]:
-        """Each batch's readings that may start a cluster. It keeps `lowest` up to date."""
+        """Yield each batch's readings that may be seeds, and update `lowest` on the way."""
         for rows in tape:
+            # A throwaway ledger: dropped readings are counted later, in `clusters`.
             readings = self.selection.apply(rows, Ledger())
             positive = readings.signal > 0
             np.minimum.at(self.lowest, readings.plane[positive], readings.signal[positive])
             yield readings.take(self._members_and_seeds(readings)[1])
 
     def _find_bad_channels(self, tape: Tape[Array]) -> None:
+        """Mask the hot channels and the silent strips, unless masking is switched off.
+
+        A hot channel fires far more often than its neighbours, and a silent strip almost never.
+        The first pass over the tape runs even without masking, because it sets `lowest`.
+        """
         selection, occupancy = self.selection, Occupancy(self.selection.pixels)
         for fired in self._fired(tape):
             occupancy.add(fired)
         if not self._job.options.mask:
             return
+        # A second pass tells noisy channels from those that a narrow beam or a laser hits.
         hot = occupancy.hot(self._fired(tape))
         if selection.pixels:
             selection.masked_pixels = hot
@@ -178,12 +225,17 @@ class Survey:
             self._update_mask()
 
     def clusters(self, rows: Array, ledger: Ledger) -> Clusters:
-        """The clusters of a batch. The readings that are in none are counted in the ledger."""
+        """The clusters of a batch of readings.
+
+        The ledger counts the dropped readings by reason. It does not count the strips outside
+        clusters whose signal is 0 or whose plane is not zero-suppressed, as those are expected.
+        """
         readings = self.selection.apply(rows, ledger)
         member, seed = self._members_and_seeds(readings)
         if self.selection.pixels:
             good = ledger.reject({"the signal is not positive": ~member}, readings.place)
-            # A cluster spans a pixel that stayed below its threshold, unless the readout is binary.
+            # With link=2, a cluster bridges a gap of one pixel, which may have stayed below its
+            # threshold. With a binary readout, the pixels must touch.
             return find_pixel_clusters(readings.take(good), link=1 if self.binary else 2)
         clusters = find_clusters(readings, member, seed, self.selection.masked_strips)
         left_out = (clusters.label < 0) & self.suppressed[readings.plane] & (readings.signal != 0)

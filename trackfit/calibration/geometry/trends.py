@@ -1,11 +1,19 @@
-"""The test of residuals against the geometry, for both `calibrate` and `compare`.
+"""Find mistakes in the detector file from the residuals, for `trackfit calibrate` and `compare`.
 
-If the detector file is right, a plane's residuals do not depend on the track. Each kind of mistake
-makes them depend on it in its own way: a wrong z adds a term proportional to the slope, a wrong
-pitch one proportional to the position, a wrong field one proportional to q/p. Such a dependence is
-a *trend*. It is found by linear regression of the residuals on those terms.
+The detector file describes the planes of strip sensors and the magnetic field. A hit's (unbiased)
+*residual* is its position minus the position that the track's other hits predict.
+
+If the file is right, a plane's residuals do not depend on the track. Each kind of mistake makes
+them depend on it in its own way. A wrong z (the plane's place along the beam) adds an amount
+proportional to the track's slope, a wrong pitch (the spacing of the strips) one proportional to its
+position, and a wrong field one proportional to q/p (charge over momentum). Such a dependence is a
+*trend*. It is found by linear regression of the residuals on *terms*: functions of the track, such
+as its slope, or its position × its slope.
 
 The regression needs only sums of products, which are added up a block of tracks at a time.
+
+Below, the *width* of a set of values is the distance from their median within which 68% lie. It is
+σ for a Gaussian, but is hardly moved by outliers.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,24 +28,27 @@ from trackfit.detector import Geometry
 from trackfit.trajectory import cross
 
 MIN_HITS = 50  # in a plane; fewer show only the grossest trends
-CHANCE = 1e-6  # of so strong a trend by accident; small, since hundreds of tests are made
-# Shares of a plane's mean squared residual that a trend explains.
+CHANCE = 1e-6  # the largest p-value of a reported trend; small, since hundreds of tests are made
+# A trend that explains a share s of the squared residuals widens them by a factor 1/√(1 − s).
 SMALLEST_SHARE = 0.0225  # widens the residuals by 1%; anything less is not reported
 SERIOUS_SHARE = 0.1  # widens them by 5%, so the detector file cannot be trusted
-# In 68% widths from the median. Further out lie wrong hits and the tracks that they have thrown
-# out of the beam, a few of which would steer the regression.
+# A hit is left out if its residual or one of its `Variables` is this many widths from the median.
+# Further out lie wrong hits and the badly fitted tracks that they cause, a few of which would
+# dominate the regression.
 OUTLIER_WIDTHS = 5.0
-PERIODS = 12  # into which a run is cut, to see a change with time
+PERIODS = 12  # into which a run is cut, with equal numbers of tracks, to see a change with time
 # A cause with several terms can mimic a simpler one, so it must explain more to be preferred.
 _DISCOUNT_PER_TERM = 0.95
-# Unstated scattering widens the errors of the tracks by more than it widens the residuals.
+# A safety factor on the errors of the track parameters. `find_trends` scales those by how much too
+# wide the residuals are, but scattering that the detector file omits increases them by more.
 _ERROR_MARGIN = 2.0
 _BLOCK_TRACKS = 8192  # bounds the memory that the terms take
-_DEPENDENT = 1e-9  # a term with less of its sum of squares left is a combination of others
+# A term counts as a combination of others if its mean square is below this once they are removed.
+_DEPENDENT = 1e-9
 
 
 class FittedTracks(NamedTuple):
-    """What the test needs of a fit. Failed tracks and missing hits are NaN."""
+    """The results of a fit with P parameters a track. Failed tracks and missing hits are NaN."""
 
     parameters: Array  # (P, tracks)
     covariance: Array  # (tracks, P, P)
@@ -46,7 +57,7 @@ class FittedTracks(NamedTuple):
 
 
 class Variables(NamedTuple):
-    """What is known of each track at one plane. It is 0 where the detector cannot measure it."""
+    """Each track's fitted state at one plane. A variable that the detector cannot measure is 0."""
 
     u: Array  # the position across the strips
     v: Array  # the position along them
@@ -56,16 +67,25 @@ class Variables(NamedTuple):
 
 
 class Cause(NamedTuple):
-    """A mistake in the detector file, and what it does to the residuals."""
+    """A mistake in the detector file, and what it does to the residuals.
+
+    `terms` is given standardised variables: each minus its median, and divided by its width.
+
+    The alignment is the fit that corrects the planes' positions and angles. `survey_key` names the
+    quantity by which it corrects this mistake, as in the detector file's [survey] table, which
+    states how uncertain each is. It is empty if the alignment has no such quantity.
+    """
 
     name: str
     symptom: str  # completes "its residuals ..."
     reason: str  # completes "The likely cause is ..."
     terms: Callable[[Variables], list[Array]]
-    survey_key: str = ""  # the key under [survey] that limits its correction, if it has one
+    survey_key: str = ""
 
 
 OFFSET = Cause("offset", "are not centred", "its offset", lambda t: [np.ones_like(t.u)], "offset")
+# A rotation turns a plane about the beam, a tilt about its v axis (along the strips), and a slant
+# about its u axis (across them).
 CAUSES = (
     OFFSET,
     Cause(
@@ -122,7 +142,8 @@ CAUSES = (
         lambda t: [t.bend, t.bend**2, t.bend * t.u, t.bend * t.v],
     ),
 )
-# Its terms are the periods of the run, which are no function of the track.
+# Its terms are 1 in one period of the run and 0 in the others. They do not follow from `Variables`,
+# so `_Regression._terms` makes them.
 MOVEMENT = Cause(
     "movement",
     "change with the event number",
@@ -137,13 +158,13 @@ class Trend(NamedTuple):
     plane: int
     cause: Cause
     size: float  # mm: the RMS of what it adds to the residuals
-    share: float  # of the plane's mean squared residual
-    variance_share: float  # of the residuals' variance; 0 for an offset
+    share: float  # the fraction of the plane's mean squared residual that it explains
+    variance_share: float  # the same of the residuals' variance about their mean; 0 for an offset
     hits: int
 
     @property
     def is_serious(self) -> bool:
-        """Whether it spoils the figures. A wrong field does so however little it widens."""
+        """Whether it puts the detector file in doubt. A wrong field does so at any share."""
         return max(self.share, self.variance_share) > SERIOUS_SHARE or self.cause.name == "field"
 
     def describe(self) -> str:
@@ -156,7 +177,7 @@ class Trend(NamedTuple):
 
 
 def find_trends(geometry: Geometry, tracks: FittedTracks, over_time: bool = False) -> list[Trend]:
-    """Every significant trend of every plane, with the strongest first.
+    """Every significant trend of every plane, with the strongest (share × hits) first.
 
     `over_time` also tests for movement, and needs the tracks in the order of their events.
     """
@@ -172,6 +193,7 @@ def find_trends(geometry: Geometry, tracks: FittedTracks, over_time: bool = Fals
             parameters = tracks.parameters[:, rows]
             errors = error_scale * random_errors(tracks.covariance[rows], rng)
             fitted = _variables(geometry, parameters)
+            # Comparing these with `fitted` shows how much of each term is only fit error.
             smeared = _variables(geometry, parameters + errors)
             period = rows * PERIODS // max(count, 1) if over_time else None
             for plane, regression in enumerate(regressions):
@@ -183,29 +205,32 @@ def find_trends(geometry: Geometry, tracks: FittedTracks, over_time: bool = Fals
 def strongest_of_each_cause(trends: list[Trend]) -> list[Trend]:
     """The trends that are worth telling the user, from a list with the strongest first.
 
-    One plane's fault shifts the tracks, and so shows more weakly in the other planes too. And an
-    alignment misplaces the planes to absorb a fault that it has no key for, which leaves weaker
-    trends of the kinds that it does have keys for.
+    Only the strongest of each cause is kept, since one plane's mistake shifts the tracks, and so
+    shows more weakly in the other planes too.
+
+    After a cause that the alignment cannot correct (one with no `survey_key`), weaker trends of the
+    causes that it can correct are dropped. The alignment makes those itself, by misplacing the
+    planes to compensate.
     """
     strongest: dict[str, Trend] = {}
     for trend in trends:
-        absorbing = any(not earlier.cause.survey_key for earlier in strongest.values())
-        if not (absorbing and trend.cause.survey_key):
+        compensating = any(not earlier.cause.survey_key for earlier in strongest.values())
+        if not (compensating and trend.cause.survey_key):
             strongest.setdefault(trend.cause.name, trend)
     return list(strongest.values())
 
 
 def _pull_width(tracks: FittedTracks) -> float:
-    """How many times wider the residuals of a typical plane are than their stated errors."""
+    """The width of the pulls (residual / stated error), as a median over planes. Ideally 1."""
     widths = np.array([width(pulls) for pulls in tracks.residuals / tracks.residual_errors])
     widths = widths[np.isfinite(widths)]
     return float(np.median(widths)) if len(widths) else 1.0
 
 
 def random_errors(covariance: Array, rng: np.random.Generator) -> Array:
-    """(P, tracks): one draw from each track's covariance matrix, or 0 where that is not known."""
+    """(P, tracks): Gaussian errors drawn with each track's covariance, or 0 if it is unknown."""
     sigmas = np.sqrt(np.einsum("tii->ti", covariance), dtype=float)
-    # The parameters differ by many orders of magnitude, and their correlations do not.
+    # The covariance itself would diagonalise imprecisely, as the σ differ by many powers of 10.
     correlation = covariance / sigmas[:, :, None] / sigmas[:, None, :]
     known = np.isfinite(correlation).all(axis=(1, 2))
     variances, axes = np.linalg.eigh(correlation[known])
@@ -230,8 +255,15 @@ def _variables(geometry: Geometry, parameters: Array) -> Array:
 class _Regression:
     """The sums of products from which one plane's trends follow.
 
-    With X the (terms, hits) matrix of all causes' terms and r the residuals, it keeps X·Xᵀ, X·r
-    and r·r for the regression, and two more matrices for the tests in `_is_real`.
+    With X the (terms, hits) matrix of all causes' terms and r the residuals, it keeps X·Xᵀ (`_xx`),
+    X·r (`_xr`) and r·r (`_rr`) for the regression, and two more matrices for `_is_real`:
+
+    - `_score_covariance` estimates the covariance of X·r, the *score*, if there is no trend.
+    - `_noise` is E·Eᵀ, where E is the change in X when each track gets a random fit error.
+
+    A *direction* is a linear combination of the terms, stored as a column of coefficients. A matrix
+    D of directions is orthonormal over the hits: Dᵀ·X·Xᵀ·D is the identity. So Dᵀ·X·r holds their
+    regression coefficients, whose squares add up to the part of r·r that they explain.
     """
 
     def __init__(self, plane: int, pitch: float) -> None:
@@ -244,13 +276,14 @@ class _Regression:
         """Add hits. `fitted` are their variables, and `smeared` those after a random fit error."""
         columns = np.vstack([residuals, fitted])
         usable = np.isfinite(columns).all(axis=0) & np.isfinite(smeared).all(axis=0)
-        if not self._causes:
+        if not self._causes:  # the first block with enough hits fixes the medians and widths
             if np.count_nonzero(usable) < MIN_HITS // 2:
                 return
             self._centres = np.median(columns[:, usable], axis=1, keepdims=True)
             self._widths = np.array([[width(column)] for column in columns[:, usable]])
         limits = OUTLIER_WIDTHS * self._widths
-        # Where most clusters have one strip, the residuals take few values, and can have no width.
+        # Where most hits fire a single strip, the residuals take few distinct values, and their
+        # width can be 0. So residuals within half a pitch of the median are never outliers.
         limits[0] = max(limits[0, 0], self._pitch / 2)
         usable &= (abs(columns - self._centres) <= limits).all(axis=0)
 
@@ -274,7 +307,7 @@ class _Regression:
         widths = np.where(self._widths[1:] > 0, self._widths[1:], np.inf)
         standardised = Variables(*(variables - self._centres[1:]) / widths)
         rows = [(cause, term) for cause in CAUSES for term in cause.terms(standardised)]
-        if period is not None:
+        if period is not None:  # period 0 needs no term, since the offset's term completes the set
             rows += [(MOVEMENT, period == number) for number in range(1, PERIODS)]
         return [cause for cause, _ in rows], np.array([term for _, term in rows], float)
 
@@ -286,31 +319,31 @@ class _Regression:
         width_of_beam = self._widths[1, 0]
         if width_of_beam < self._pitch:
             return
-        # Each column is a combination of the terms. Those in `fitted` are orthonormal.
-        fitted = self._new_directions(OFFSET, np.zeros((len(self._xx), 0)))
-        if self._is_real(fitted):
-            yield self._trend(OFFSET, fitted)
+        # The directions fitted so far. The mean is always subtracted, even if it is not reported.
+        selected = self._new_directions(OFFSET, np.zeros((len(self._xx), 0)))
+        if self._is_real(selected):
+            yield self._trend(OFFSET, selected)
         while True:
             real = {}
             for cause in dict.fromkeys(self._causes):
-                if self._is_real(directions := self._new_directions(cause, fitted)):
+                if self._is_real(directions := self._new_directions(cause, selected)):
                     real[cause] = directions
             if not real:
                 return
             cause = max(real, key=lambda cause: self._merit(real[cause]))
             yield self._trend(cause, real[cause])
-            fitted = np.hstack([fitted, real[cause]])
+            selected = np.hstack([selected, real[cause]])
 
     def _new_directions(self, cause: Cause, fitted: Array) -> Array:
-        """Orthonormal combinations of terms that span what a cause adds to those fitted."""
+        """Orthonormal directions for what a cause's terms add to the directions `fitted`."""
         own = np.eye(len(self._xx))[:, [owner is cause for owner in self._causes]]
-        left = own - fitted @ (fitted.T @ self._xx @ own)
+        left = own - fitted @ (fitted.T @ self._xx @ own)  # Gram-Schmidt: remove what is fitted
         squares, axes = np.linalg.eigh(left.T @ self._xx @ left)
         independent = squares > _DEPENDENT * self._hits
         return left @ axes[:, independent] / np.sqrt(squares[independent])
 
     def _share(self, directions: Array) -> float:
-        """The share of the sum of squared residuals that these orthonormal terms explain."""
+        """The share of the sum of squared residuals that these directions explain."""
         return float(np.sum((self._xr @ directions) ** 2) / self._rr)
 
     def _spread(self) -> float:
@@ -319,23 +352,25 @@ class _Regression:
         return self._rr - total**2 / self._hits
 
     def _merit(self, directions: Array) -> float:
+        """What ranks the causes: the share explained, discounted for each direction used."""
         return self._share(directions) * _DISCOUNT_PER_TERM ** directions.shape[1]
 
     def _is_real(self, directions: Array) -> bool:
-        """Whether a trend is large enough to matter, and neither chance nor an echo of the fit."""
+        """Whether a trend is large enough to matter, and not due to chance or to fit errors."""
         score = self._xr @ directions
         explained = score @ score
         if explained <= SMALLEST_SHARE * self._spread():
             return False
-        # The score test with an empirical covariance, which assumes no distribution of residuals.
+        # The score test: without a trend, the score is 0 within its covariance. That is estimated
+        # from the hits, so the residuals need not be Gaussian. `chdtrc` gives the p-value of a χ².
         covariance = directions.T @ self._score_covariance @ directions
         chi2 = score @ np.linalg.pinv(covariance) @ score
         if special.chdtrc(len(score), chi2) > CHANCE:
             return False
         # The terms are computed from fitted tracks, whose errors come from the same hits as the
-        # residuals. Even if the two were fully correlated, that would explain no more of the
-        # residuals than the share of the term which is fit error. In a parallel beam, the slope
-        # is nothing else.
+        # residuals, and this can fake a trend. At worst, the fake explains as large a share of the
+        # residuals' variance as the share of the term that is fit error, so a real trend must
+        # explain more. In a parallel beam, for example, the fitted slopes vary by fit error alone.
         trend = directions @ score
         share_that_is_error = trend @ self._noise @ trend / explained
         return bool(explained / self._spread() > share_that_is_error)

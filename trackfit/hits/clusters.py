@@ -94,7 +94,7 @@ class Clusters(PlaneHits):
             for strip in half + side * np.arange(1, half + 1):
                 joined &= lit[strip] | (self.state[strip] == DEAD)
                 size += joined & lit[strip]
-                charge += np.where(joined, self.signal[strip], 0)
+                charge += joined * self.signal[strip]  # several times faster than `np.where`
         return out
 
 

@@ -127,6 +127,23 @@ def test_two_processors_share_a_cache_at_once_and_agree_on_fingerprints(run_afre
     assert run_afresh() == (1112, 1)
 
 
+def test_a_kernel_that_two_processes_need_at_once_is_compiled_once(tmp_path):
+    script = tmp_path / "kernels.py"
+    script.write_text(KERNEL.replace("print(twice", "print(flush=True)\ninput()\nprint(twice"))
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    options["env"] = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    with (
+        subprocess.Popen([sys.executable, script], **options) as first,
+        subprocess.Popen([sys.executable, script], **options) as second,
+    ):
+        for process in (first, second):
+            process.stdout.readline()
+        for process in (first, second):
+            print(file=process.stdin, flush=True)
+        outputs = sorted(process.stdout.read() for process in (first, second))
+    assert outputs == ["42 0\n", "42 1\n"]
+
+
 @pytest.fixture
 def run_read_only(tmp_path):
     """Run a kernel from a read-only install with no home, and return its result and cache hits."""

@@ -50,12 +50,23 @@ def rms(errors: Array) -> float:
     return math.sqrt(ratio(np.square(errors).sum(), len(errors)))
 
 
+def _quantile(values: Array, share: float) -> float:
+    """`np.quantile` of finite values. A partition at one place alone is several times faster."""
+    place = share * (len(values) - 1)
+    below = int(place)
+    parted = np.partition(values, below)
+    if below + 1 == len(values):
+        return float(parted[below])
+    lower, upper = parted[below], parted[below + 1 :].min()
+    return float(lower + (place - below) * (upper - lower))
+
+
 def width(errors: Array, share: float = ONE_SIGMA) -> float:
     """The half-width of the interval about the median that holds `share` of the errors."""
     errors = finite(errors)
     if not len(errors):
         return math.nan
-    return float(np.quantile(np.abs(errors - np.median(errors)), share))
+    return _quantile(np.abs(errors - _quantile(errors, 0.5)), share)
 
 
 def peak_height(errors: Array, share: float = PEAK_SHARE) -> float:
@@ -110,11 +121,12 @@ def _rms_influence(errors: Array) -> Array:
 
 def _width_influence(errors: Array, share: float) -> Array:
     """n times the change in log(width) that each value causes, up to a constant."""
-    offsets = errors - np.median(errors)
+    offsets = errors - _quantile(errors, 0.5)
     distances = np.abs(offsets)
     # The density at the interval's ends is read from a band that narrows as the sample grows.
     band = min(len(errors) ** (-1 / 3), share, 1 - share)
-    centre, inner, edge, outer = np.quantile(distances, [band, share - band, share, share + band])
+    shares = band, share - band, share, share + band
+    centre, inner, edge, outer = (_quantile(distances, each) for each in shares)
     slope = (outer - inner) / (2 * band)
     # Where one end is denser than the other, a shift of the median changes the width too.
     skew = np.sign(offsets[(distances >= inner) & (distances <= outer)]).mean()

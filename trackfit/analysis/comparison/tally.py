@@ -63,6 +63,11 @@ class Tally:
         kept, self._kept = self._kept, []
         return np.concatenate(kept, axis=1) if kept else np.empty((self._methods, 0))
 
+    @cached_property
+    def _present(self) -> Array:
+        """Where `sample` has a value."""
+        return np.isfinite(self.sample)
+
     def of(self, method: int) -> Distribution:
         """All of one method's values."""
         if method not in self._whole:
@@ -74,8 +79,10 @@ class Tally:
         if method in self._binned:
             part = self._unpaired.get((method, other))
             return self._binned[method].without(part) if part else self.of(method)
-        shared = Exact(self.sample[method][np.isfinite(self.sample[other])])
-        return self.of(method) if shared.count == self.of(method).count else shared
+        in_both = self._present[method] & self._present[other]
+        if np.count_nonzero(in_both) == self.of(method).count:
+            return self.of(method)
+        return Exact(self.sample[method][in_both])
 
     def gains(
         self, method: int, measure: Literal["rms", "width68"], rivals: Iterable[Sequence[int]]
@@ -91,7 +98,7 @@ class Tally:
         def with_error(baseline: int) -> Gain:
             """The relative error is measured on the sample, and scaled to the whole file."""
             sampled = statistics.gain(self.sample[baseline], self.sample[method], measure)
-            in_sample = np.isfinite(self.sample[[baseline, method]]).all(axis=0).sum()
+            in_sample = np.count_nonzero(self._present[baseline] & self._present[method])
             error = sampled.error / sampled.value * math.sqrt(in_sample / tracks[baseline])
             return Gain(gains[baseline], gains[baseline] * error)
 

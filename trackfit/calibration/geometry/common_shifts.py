@@ -108,7 +108,7 @@ def common_shifts(
     if not quantities:
         return {}
     fit = tracks.fit(geometry)
-    good, planes = well_fitted(fit), tracks.present.any(0)
+    good, planes = well_fitted(fit), tracks.present.sum(0) > 0
     if not good.any():
         return {}
     prior = survey_prior(surveyed)

@@ -111,7 +111,7 @@ def disagreeing_planes(
     for suspect in np.flatnonzero(~used).tolist():
         is_tested = pull_widths[suspect] > 0
         fails = is_tested and not _follows(table[:, suspect], prediction[:, suspect])
-        possible_hits = min(np.count_nonzero(plane == suspect), len(table))
+        possible_hits = min(int(np.sum(plane == suspect)), len(table))
         is_rare = tracks.present[:, suspect].sum() < _ON_TRACKS * possible_hits
         if fails and pull_widths[suspect] > _CONTRAST * usual_width:
             found.certain.append(suspect)

@@ -128,7 +128,7 @@ def surprising_corrections(found: Detector, surveyed: Detector) -> Iterator[Note
 
     stretch = placement(found)[:, SCALE] / placement(surveyed)[:, SCALE]
     stretch /= np.median(stretch)
-    plane = abs(stretch - 1).argmax()
+    plane = int(abs(stretch - 1).argmax())
     if abs(stretch[plane] - 1) > _STRETCH and pulls[:, SCALE].max() <= _FAR:
         text = (
             f"plane {plane}: against the others, its pitch seems {stretch[plane]:.3f} of what is "
@@ -299,7 +299,7 @@ def wide_planes(found: Detector, tracks: Readings) -> Iterator[Note]:
             f"plane {ratio.argmax()}: its hit errors come out {ratio.max():.1f} times those of "
             "the planes like it. Unless its sensor is that much worse, the cause is a plane that "
             "shakes, or material or a 'field' that the detector file does not state.",
-            [ratio.argmax()],
+            [int(ratio.argmax())],
             doubts_model=False,  # a sensor under test may well be worse, and is then to be measured
         )
 

@@ -128,7 +128,7 @@ class _ScatteringFit:
             own = Score(to_all @ full.gradient, information)
             return own + gaussian_prior(amounts, centre, width)
 
-        return fit_components(score, centre, positive=to_hits.any(axis=1))
+        return fit_components(score, centre, positive=to_hits.sum(axis=1) > 0)
 
     def visibility(self) -> tuple[Array, bool]:
         """Which kinks show in the residuals, and whether the planes' differ from hit errors.

@@ -18,7 +18,7 @@ from trackfit.detector.survey import WIDEST
 from trackfit.finding.set_up import measures_momentum, well_fitted
 from trackfit.trajectory import propagator_of
 
-from .placement import OFFSET, placed, placement
+from .placement import OFFSET, geometry_of, placed, placement
 from .prior import survey_prior
 from .readings import MIN_HITS, Readings
 
@@ -103,7 +103,7 @@ def common_shifts(
 
     `momentum` is the one that the offsets have been set to, if any.
     """
-    geometry = Geometry(detector)
+    geometry = geometry_of(detector)
     quantities = _shiftable(geometry)
     if not quantities:
         return {}
@@ -150,7 +150,7 @@ def check_momentum(detector: Detector, momentum: object) -> None:
             "--momentum must be a number of GeV/c other than 0, with the sign of the particles' "
             f"charge, not {momentum!r}"
         )
-    geometry = Geometry(detector)
+    geometry = geometry_of(detector)
     if not detector.magnets:
         raise InputError(
             "--momentum sets the mean of the measured q/p, but the detector has no field. State "
@@ -193,7 +193,7 @@ def offsets_for_momentum(
     Raises:
         InputError: No offsets of a plausible size do that.
     """
-    geometry, errors = Geometry(detector), survey_prior(surveyed).width[:, OFFSET]
+    geometry, errors = geometry_of(detector), survey_prior(surveyed).width[:, OFFSET]
     planes = tracks.present.sum(0) >= min(MIN_HITS, len(tracks.position))
     per_unit = _offsets_per_q_over_p(geometry, errors, planes) * (errors > 0)
     offsets, first = np.zeros(len(errors)), mean_q_over_p(geometry, tracks)

@@ -17,7 +17,7 @@ from trackfit.finding.set_up import measures_momentum, q_over_p_of, well_fitted
 from .common_shifts import CommonShift, visible_part
 from .correlation import wrong_angles
 from .hidden_rotations import find_hidden_rotations
-from .placement import KEYS, OFFSET, SCALE, Z_SHIFT, placement
+from .placement import KEYS, OFFSET, SCALE, Z_SHIFT, geometry_of, placement
 from .prior import SURVEY_KEYS, survey_prior
 from .readings import Readings
 from .scattering import MIN_TRACKS, separable, unstated_scattering
@@ -74,7 +74,7 @@ def disagreeing_planes(
     detector: Detector, planes: list[int], event: Array, plane: Array, u: Array
 ) -> Iterator[Note]:
     """A note on each of these planes, with the key that corrects it if the hits tell."""
-    angles = wrong_angles(Geometry(detector), event, plane, u) if planes else {}
+    angles = wrong_angles(geometry_of(detector), event, plane, u) if planes else {}
     for number in planes:
         remedy = (
             "its hits are not where their tracks cross it. Check that it works and counts events "
@@ -193,7 +193,7 @@ def parabola_of_offsets(
     found: Detector, surveyed: Detector, tracks: Readings, offset_errors: Array
 ) -> Iterator[Note]:
     """Tracks of one momentum in a field that is not stated. The errors are the corrections'."""
-    geometry, planes = Geometry(found), tracks.present.sum(0) >= MIN_HITS
+    geometry, planes = geometry_of(found), tracks.present.sum(0) >= MIN_HITS
     corrections = (placement(found) - placement(surveyed))[:, OFFSET]
     if found.magnets or not is_parabola(geometry, corrections, planes, _SPARE_PLANES):
         return
@@ -208,8 +208,8 @@ def parabola_of_offsets(
 
 def rotated_planes(found: Detector, surveyed: Detector, tracks: Readings) -> Iterator[Note]:
     """Tracks see hidden rotations only up to a + b·z. The note gives the likely size of that."""
-    geometry = Geometry(found)
-    if Geometry(surveyed).hidden_design().size:  # the user has stated them
+    geometry = geometry_of(found)
+    if geometry_of(surveyed).hidden_design().size:  # the user has stated them
         return
     rotations = find_hidden_rotations(geometry, tracks)
     if rotations is None:
@@ -257,7 +257,7 @@ def fitted_scattering(found: Detector, tracks: Readings) -> Iterator[Note]:
             "state 'material' and the beam's 'momentum'.",
             doubts_model=False,
         )
-    geometry = Geometry(found)
+    geometry = geometry_of(found)
     if found.beam.momentum or not (measures_momentum(geometry) and geometry.scatterers.kink.any()):
         return
     fit = tracks.thinned(_SAMPLE_TRACKS).fit(geometry)
@@ -276,7 +276,7 @@ def missing_scattering(found: Detector, tracks: Readings) -> Iterator[Note]:
     more = unstated_scattering(found, tracks.thinned(2 * _SAMPLE_TRACKS))
     if more is found or not separable(found, tracks):
         return
-    geometry, trial = Geometry(found), Geometry(more)
+    geometry, trial = geometry_of(found), Geometry(more)
     few = tracks.thinned(_SAMPLE_TRACKS).overdetermined(geometry)
     stated, needed = (few.fit(each).covariance.diagonal(0, 1, 2) for each in (geometry, trial))
     growth = np.sqrt(np.median(needed / stated, axis=0).max())
@@ -292,7 +292,7 @@ def missing_scattering(found: Detector, tracks: Readings) -> Iterator[Note]:
 
 def wide_planes(found: Detector, tracks: Readings) -> Iterator[Note]:
     """A fault that has no trend can still be mistaken for a plane's own hit errors."""
-    ratio = np.sqrt(tracks.plane_variances() / tracks.variances_of_like_planes(Geometry(found)))
+    ratio = np.sqrt(tracks.plane_variances() / tracks.variances_of_like_planes(geometry_of(found)))
     ratio[tracks.present.sum(0) < MIN_HITS] = 0
     if ratio.max() > _WIDER:
         yield _note(

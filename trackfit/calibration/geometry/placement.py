@@ -1,5 +1,7 @@
 """The six keys that place a plane, and the derivatives of its residuals in them."""
 
+from collections import deque
+
 import numpy as np
 
 from trackfit.common.types import Array
@@ -10,6 +12,22 @@ from trackfit.trajectory import Crossing
 KEYS = ("offset", "z_shift", "rotation", "tilt", "slant", "scale")
 OFFSET, Z_SHIFT, ROTATION, TILT, SLANT, SCALE = range(len(KEYS))
 
+_recent_geometries: deque[Geometry] = deque(maxlen=4)
+
+
+def geometry_of(detector: Detector) -> Geometry:
+    """The detector's `Geometry`, which is made only once for the last few detectors.
+
+    Many steps look at the same detector, and a geometry and its track model cost as much to make as
+    a fit of thousands of tracks.
+    """
+    for geometry in tuple(_recent_geometries):
+        if geometry.detector is detector:
+            return geometry
+    geometry = Geometry(detector)
+    _recent_geometries.append(geometry)
+    return geometry
+
 
 def placement(detector: Detector) -> Array:
     """The (planes, keys) table of their values, in the units of the detector file."""
@@ -18,6 +36,8 @@ def placement(detector: Detector) -> Array:
 
 def placed(detector: Detector, values: Array) -> Detector:
     """The detector with this `placement`. Only the keys that change are written."""
+    if np.array_equal(values, placement(detector)):
+        return detector
     planes = []
     for plane, row in zip(detector.plane, values.tolist(), strict=True):
         pairs = zip(KEYS, row, strict=True)

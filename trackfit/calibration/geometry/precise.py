@@ -12,7 +12,17 @@ from trackfit.detector.plane import MAX_TILT
 from trackfit.estimators.gaussian import GaussianFit
 from trackfit.trajectory import Crossing, cross
 
-from .placement import KEYS, OFFSET, SCALE, SLANT, TILT, placed, placement, residual_derivatives
+from .placement import (
+    KEYS,
+    OFFSET,
+    SCALE,
+    SLANT,
+    TILT,
+    geometry_of,
+    placed,
+    placement,
+    residual_derivatives,
+)
 from .prior import Prior, alignment_prior, likeliest_root
 from .readings import Readings, chi2_ratio
 
@@ -118,7 +128,7 @@ def align(detector: Detector, tracks: Readings, surveyed: Detector) -> Detector:
 
     If the steps do not settle, the placement with the smallest χ² on the way is returned.
     """
-    tracks, fit = tracks.fit_overdetermined(Geometry(detector))
+    tracks, fit = tracks.fit_overdetermined(geometry_of(detector))
     if fit is None:
         return detector
     prior, centre, values = alignment_prior(surveyed), placement(surveyed), placement(detector)
@@ -184,7 +194,7 @@ def placement_errors(detector: Detector, tracks: Readings, surveyed: Detector) -
     that tracks barely see does not scatter either. So the error is never less than the one that
     the key would have if all other planes were fixed.
     """
-    geometry, prior = Geometry(detector), alignment_prior(surveyed)
+    geometry, prior = geometry_of(detector), alignment_prior(surveyed)
     tracks, fit = tracks.fit_overdetermined(geometry)
     if fit is None:
         return prior.width

@@ -17,7 +17,7 @@ from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry
 from trackfit.detector.survey import WIDEST
 
-from .placement import KEYS, OFFSET, ROTATION, SCALE, SLANT, TILT, Z_SHIFT
+from .placement import KEYS, OFFSET, ROTATION, SCALE, SLANT, TILT, Z_SHIFT, geometry_of
 
 SURVEY_KEYS = tuple(key.removesuffix("_shift") for key in KEYS)
 _TRIAL_WIDTHS = 2.0 ** -np.arange(14)  # as shares of the widest prior: 10 mm down to 1 µm
@@ -53,7 +53,7 @@ def survey_prior(detector: Detector) -> Prior:
 def alignment_prior(detector: Detector) -> Prior:
     """The survey's prior, with `rotation` and `slant` fixed unless both x and y are measured."""
     prior = survey_prior(detector)
-    if not Geometry(detector).measures_both:
+    if not geometry_of(detector).measures_both:
         prior.width[:, [ROTATION, SLANT]] = 0
     return prior
 

@@ -7,7 +7,7 @@ import numpy as np
 from trackfit.calibration.sample import Sample, phases_are_locked
 from trackfit.common.notes import Note
 from trackfit.common.types import Array
-from trackfit.detector import Detector, Geometry
+from trackfit.detector import Detector
 from trackfit.finding.set_up import field_notes
 from trackfit.hits.given import BINARY_VARIANCE
 
@@ -21,7 +21,7 @@ from .common_shifts import (
 )
 from .extra_kinks import ExtraKinks, layers_of
 from .hidden_rotations import find_hidden_rotations, with_hidden_rotations
-from .placement import OFFSET, ROTATION, placed, placement
+from .placement import OFFSET, ROTATION, geometry_of, placed, placement
 from .precise import align, placement_errors
 from .prior import survey_prior
 from .readings import MIN_HITS, Readings
@@ -58,10 +58,10 @@ def _readings(detector: Detector, sample: Sample, algorithm: str | None) -> Read
 
 def _with_rotations(detector: Detector, tracks: Readings, surveyed: Detector) -> Detector:
     """Fit hidden rotations anew, unless the survey states both the rotations and the height."""
-    geometry = Geometry(surveyed)
+    geometry = geometry_of(surveyed)
     if geometry.measures_both or geometry.hidden_design().size:
         return detector
-    rotations = find_hidden_rotations(Geometry(detector), tracks)
+    rotations = find_hidden_rotations(geometry_of(detector), tracks)
     if rotations is None:
         return detector
     values = placement(detector)
@@ -127,7 +127,7 @@ def find_wrong_field(detector: Detector, sample: Sample) -> Trend | None:
     if not detector.magnets:
         return None
     tracks = _readings(detector, sample, None).thinned(_FIELD_TRACKS)
-    trends = notes.residual_trends(Geometry(detector), tracks)
+    trends = notes.residual_trends(geometry_of(detector), tracks)
     return next(filter(_is_wrong_field, trends), None)
 
 
@@ -154,7 +154,7 @@ def with_momentum(
     offsets = offsets_for_momentum(detector, tracks, sample.surveyed, momentum)
     found = []
     if shift := common_shifts(detector, tracks, sample.surveyed).get("q_over_p"):
-        mean = mean_q_over_p(Geometry(detector), tracks)
+        mean = mean_q_over_p(geometry_of(detector), tracks)
         found = list(notes.doubtful_momentum(momentum, mean, shift))
     sample.surveyed = with_offsets_added(sample.surveyed, offsets)
     return with_offsets_added(detector, offsets), found
@@ -172,7 +172,7 @@ def refine_geometry(
 def _undone(detector: Detector, given: Detector, found: list[Note], reason: str) -> Review:
     """The review that puts all planes, and all kinks, back as they were `given`."""
     none = np.zeros(len(layers_of(given)), bool)
-    unscattered = ExtraKinks(Geometry(detector), given).detector_with(np.zeros(len(none)), none)
+    unscattered = ExtraKinks(geometry_of(detector), given).detector_with(np.zeros(len(none)), none)
     restored = _as_surveyed(unscattered, given).replace(kinks=given.kinks, beam=given.beam)
     return Review(restored, 0 * placement(given), {}, [*found, notes.alignment_undone(reason)])
 
@@ -197,7 +197,7 @@ def review_geometry(
         scattering, momentum: As they were asked for.
         wrong_field: What `find_wrong_field` found.
     """
-    geometry, surveyed = Geometry(detector), sample.surveyed
+    geometry, surveyed = geometry_of(detector), sample.surveyed
     tracks = _readings(detector, sample, algorithm)
     lost = [plane for plane in notes.lost_planes(geometry, tracks) if plane not in sample.left_out]
     found = list(notes.disagreeing_planes(detector, lost, *_usable_hits(detector, sample)))

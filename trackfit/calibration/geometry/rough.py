@@ -12,7 +12,7 @@ from trackfit.finding.settings import measure_beam
 
 from .correlation import correlated_offsets
 from .disagreement import Disagreement, disagreeing_planes
-from .placement import OFFSET, placed, placement
+from .placement import OFFSET, geometry_of, placed, placement
 from .precise import align
 from .readings import MIN_HITS, Readings, chi2_ratio
 
@@ -67,7 +67,7 @@ def _find_and_align(
     The square of the `tolerance`, in mm, is added to the variance of every hit. After each round
     it becomes what the remaining residuals need.
     """
-    binary_variance = Geometry(surveyed).pitch ** 2 / 12
+    binary_variance = geometry_of(surveyed).pitch ** 2 / 12
     finest, added, search = binary_variance.min(), tolerance**2, _LENIENT_SEARCH
     no_tracks = np.zeros((0, len(binary_variance)), bool)
     for _ in range(_MOST_ROUNDS):
@@ -75,7 +75,7 @@ def _find_and_align(
         if len(tracks.position) < MIN_HITS:
             return surveyed, no_tracks
         current = align(current, tracks, surveyed)
-        geometry = Geometry(current)
+        geometry = geometry_of(current)
         tracks, fit = tracks.fit_overdetermined(geometry)
         if fit is None:
             return surveyed, no_tracks
@@ -141,7 +141,7 @@ def align_roughly(
     rows = np.flatnonzero(usable & np.isfinite(position))
     if not len(rows):
         return detector, []
-    geometry, values = Geometry(detector), placement(detector)
+    geometry, values = geometry_of(detector), placement(detector)
     number = np.unique(event[rows], return_inverse=True)[1]
     values[:, OFFSET] += correlated_offsets(geometry, number, plane[rows], position[rows])
     correlated = placed(detector, values)
@@ -150,7 +150,7 @@ def align_roughly(
     hits = _simplest_events(hits, len(values))
 
     tolerance = _narrow_tolerance(geometry, hits)
-    left_out, likely = _disagreement(Geometry(correlated), hits, tolerance)
+    left_out, likely = _disagreement(geometry_of(correlated), hits, tolerance)
     if not left_out:
         aligned, is_complete = _best_of_three_starts(detector, correlated, hits, tolerance)
         if is_complete or not likely:

@@ -21,6 +21,7 @@ from trackfit.estimators.gaussian import GaussianFit
 from trackfit.trajectory import propagator_of
 
 from .extra_kinks import ExtraKinks, layers_of
+from .placement import geometry_of
 from .readings import Readings, chi2_ratio
 
 MIN_TRACKS = 50  # fewer give a kink to no better than about 20%
@@ -189,7 +190,7 @@ def _relative_material(geometry: Geometry) -> Array:
 
 def _prepare(detector: Detector, tracks: Readings, surveyed: Detector) -> _ScatteringFit | None:
     """None if too few tracks have a hit to spare."""
-    geometry = Geometry(detector)
+    geometry = geometry_of(detector)
     most_tracks = _MOST_ELEMENTS // (len(detector.plane) * len(layers_of(detector)))
     tracks, fit = tracks.thinned(most_tracks).fit_overdetermined(geometry)
     if fit is None or len(fit) < MIN_TRACKS:

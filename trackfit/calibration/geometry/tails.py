@@ -11,6 +11,7 @@ from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry
 
 from .extra_kinks import ExtraKinks
+from .placement import geometry_of
 from .readings import Readings
 
 _MIN_TRACKS = 500  # fewer hold too few hard scatters to measure
@@ -151,7 +152,7 @@ def estimate_tails(detector: Detector, tracks: Readings, surveyed: Detector) -> 
 
     The tails and the spread each stay as they are unless the tracks clearly need a change.
     """
-    geometry, kinks = Geometry(detector), detector.kinks
+    geometry, kinks = geometry_of(detector), detector.kinks
     scatterers, planes = geometry.scatterers, len(detector.plane)
     tracks = tracks.thinned(_MOST_SOURCES // (len(scatterers.z) + planes)).overdetermined(geometry)
     moves_hits = scatterers.z < geometry.z.max()

@@ -12,6 +12,7 @@ from trackfit.detector import Detector, Geometry
 from trackfit.detector.geometry import unit_vectors
 
 from .common_shifts import visible_part
+from .placement import geometry_of
 from .readings import Readings
 from .scattering import estimate_scattering
 
@@ -67,7 +68,7 @@ def direction_of_unstated_bend(detector: Detector, tracks: Readings) -> float | 
     It takes planes that measure both coordinates. Scattering shows more clearly in the direction
     with the finer strips, so it is fitted before the verdict.
     """
-    geometry = Geometry(detector)
+    geometry = geometry_of(detector)
     if not geometry.measures_both or _direction_of_bend(geometry, tracks) is None:
         return None
     return _direction_of_bend(Geometry(estimate_scattering(detector, tracks, detector)), tracks)

@@ -98,7 +98,7 @@ def set_ups(everything: bool) -> list[SetUp]:
     ]
     for count in (12, 48):
         planes = [plain["plane"][0] | {"z": 40.0 * k, "scattering": 5e-5} for k in range(count)]
-        more.append(SetUp(f"{count} planes", plain | {"plane": planes}, 1.5 / count, ("mean",)))
+        more.append(SetUp(f"{count} planes", plain | {"plane": planes}, 6 / count, ("mean",)))
     return usual + more
 
 

@@ -40,6 +40,7 @@ from .chain import (
 )
 from .sites import (
     DAMPING,
+    BatchArrays,
     HitBlock,
     HitMemory,
     Rules,
@@ -219,8 +220,6 @@ def _refine(
             _predict(chain, hits, left_out, s, out, start)
 
 
-def refine_along_chain(
-    chain: Chain, arrays: tuple[Array, ...], rules: Rules, out: Solution
-) -> None:
-    """Fit one chain's planes into `out`. `arrays` are the six that follow `chain` in `_refine`."""
+def refine_along_chain(chain: Chain, arrays: BatchArrays, rules: Rules, out: Solution) -> None:
+    """Fit one chain's planes into `out`."""
     _refine(chain, *arrays, rules, workspace(chain), hit_memory(arrays[-1]), out)

@@ -39,6 +39,7 @@ from .chain import (
 )
 from .sites import (
     DAMPING,
+    BatchArrays,
     HitBlock,
     HitMemory,
     Rules,
@@ -264,24 +265,15 @@ def _refine(
         record(chain, s, out, start, not rules.predict)
 
 
-def refine_jointly(chain: Chain, arrays: tuple[Array, ...], rules: Rules, out: Solution) -> Array:
-    """Fit one chain's planes into `out`. `arrays` are the six that follow `chain` in `_refine`.
+def refine_jointly(chain: Chain, arrays: BatchArrays, rules: Rules, out: Solution) -> Array:
+    """Fit one chain's planes into `out`.
 
     Returns a flag for each lane whose result cannot be trusted, since float32 was not enough.
     """
     count = len(chain.planes)
     links = scratch(count, len(chain.columns), dtype=float)
     shape = 2, max(count, 4), count  # four vectors, and the covariance
-    joints = (scratch(*shape, dtype=dtype) for dtype in (np.float64, np.float64, np.float32))
+    memory = links, scratch(*shape, dtype=float), scratch(*shape, dtype=float), scratch(*shape)
     inexact = np.empty((1, out.chi2.shape[1]), np.float32)
-    _refine(
-        chain,
-        *arrays,
-        rules,
-        workspace(chain),
-        hit_memory(arrays[-1]),
-        (links, *joints),
-        out,
-        inexact,
-    )
+    _refine(chain, *arrays, rules, workspace(chain), hit_memory(arrays[-1]), memory, out, inexact)
     return inexact[0] > 0

@@ -4,6 +4,8 @@ A cavity still depends a little on its own hit, which has shaped the other sites
 prediction comes from a separate fit that never sees that hit.
 """
 
+from typing import cast
+
 import numpy as np
 
 from trackfit._kernels.simd import padded
@@ -13,7 +15,7 @@ from .chain_sweeps import refine_along_chain
 from .joint_sweeps import refine_jointly
 from .linearisation import Linearisation
 from .model import TrackModel
-from .sites import Rules
+from .sites import BatchArrays, Rules
 from .solution import Solution, empty_solution
 
 # The cost of `refine_jointly` grows faster than the square of the number of planes. Beyond this
@@ -22,7 +24,7 @@ MOST_JOINT_PLANES = 12
 
 
 def _fit_views(
-    model: TrackModel, arrays: tuple[Array, ...], rules: Rules, most_joint_planes: int
+    model: TrackModel, arrays: BatchArrays, rules: Rules, most_joint_planes: int
 ) -> tuple[Solution, Array]:
     """The solution, and flags for the lanes that must be fitted again along the chain."""
     kink_variance = arrays[2]
@@ -59,7 +61,7 @@ def propagate(
         lanes = np.resize(again, padded(len(again)))
         # An array with fewer lanes than the others holds one block that serves for all tracks.
         chosen = tuple(a.take(lanes, axis=-1) if a.shape[-1] == len(inexact) else a for a in arrays)
-        exact, _ = _fit_views(model, chosen, rules, most_joint_planes=0)
+        exact, _ = _fit_views(model, cast(BatchArrays, chosen), rules, most_joint_planes=0)
         for old, new in zip(out, exact, strict=True):
             old[..., again] = new[..., : len(again)]
     if line.leak is not None:

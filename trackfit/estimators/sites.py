@@ -80,6 +80,8 @@ class HitBlock(NamedTuple):
 
 
 HitMemory = tuple[Array, Array, Array]
+# What the sweeps take of a batch: rows, kicks, kink_variance, used, origin and mixtures.
+BatchArrays = tuple[Array, Array, Array, Array, Array, Array]
 
 
 def hit_memory(mixtures: Array) -> HitMemory:

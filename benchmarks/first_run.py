@@ -19,8 +19,13 @@ STEPS = ("first demo", "first calibrate", "later demo", "later calibrate")
 
 
 def run(checkout, *arguments):
-    os.environ["PYTHONPATH"] = str(checkout)
-    return measure.run(*arguments, cores=len(measure.CORES), checkout=checkout)
+    """Run a checkout's `trackfit` on all cores, and return its usage."""
+    # A safe path keeps Python from preferring a trackfit in the current folder.
+    os.environ |= {"PYTHONPATH": str(checkout), "PYTHONSAFEPATH": "1"}
+    usage = measure.run(*arguments, cores=len(measure.CORES))
+    times = f"{usage.seconds:.1f} s, {usage.cpu_seconds:.1f} s of CPU time"
+    measure.note(f"  {checkout.name}, {arguments[0]}: {times}")
+    return usage
 
 
 def one_round(checkout, events, folder):

@@ -203,17 +203,21 @@ def _take_tracks(chain: Chain, tracks: Tracks, order: Array) -> Tracks:
     """The tracks in this order, as far as the chain uses them."""
     kinks = chain.kinks - chain.first_kink
     rows, kicks = tracks.rows, tracks.kicks
-    # A single block of rows or kicks stands for all tracks only if the model shares them.
+    # Shared rows and kicks are a single block, which stands for all tracks.
     if not tracks.shares_rows:
         rows = _take(rows, chain.planes, order)
     if not tracks.shares_kicks:
         kicks = _take(kicks, kinks, order)
-    of_hits = {
-        name: _take(getattr(tracks, name), chain.planes, order)
-        for name in ("used", "origin", "mixtures", "scale", "site_precision")
-    }
-    kink_variance = _take(tracks.kink_variance, kinks, order)
-    return tracks._replace(rows=rows, kicks=kicks, kink_variance=kink_variance, **of_hits)
+    return tracks._replace(
+        rows=rows,
+        kicks=kicks,
+        kink_variance=_take(tracks.kink_variance, kinks, order),
+        used=_take(tracks.used, chain.planes, order),
+        origin=_take(tracks.origin, chain.planes, order),
+        mixtures=_take(tracks.mixtures, chain.planes, order),
+        scale=_take(tracks.scale, chain.planes, order),
+        site_precision=_take(tracks.site_precision, chain.planes, order),
+    )
 
 
 def search(

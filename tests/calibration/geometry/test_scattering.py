@@ -86,6 +86,13 @@ def test_the_shape_of_the_kinks_is_found_with_their_whole_rms(kinks):
     assert fitted.kinks.spread == pytest.approx(true.kinks.spread, abs=0.06)
 
 
+def test_planes_at_one_z_each_have_their_own_hard_scatters():
+    true = changed(XY, scattering=4e-4).replace(kinks={"tail_fraction": 0.02, "tail_width": 8})
+    fitted = with_tails(XY, read(true, 3000, np.random.default_rng(12)))
+    assert fitted.kinks.tail_fraction == pytest.approx(0.02, rel=0.3)
+    assert fitted.kinks.tail_width == pytest.approx(8, rel=0.2)
+
+
 def test_the_likelihood_of_the_kinks_is_the_sum_over_its_cases():
     geometry = Geometry(planes_at(LINE, [0, 90, 30], each={"scattering": 2e-4}))
     tracks = read(geometry.detector, 5, np.random.default_rng(6), divergence=1e-4)

@@ -9,6 +9,7 @@ import numpy as np
 
 from trackfit.common.types import Array
 from trackfit.detector import Detector, Geometry
+from trackfit.trajectory import propagator_of
 
 from .extra_kinks import ExtraKinks
 from .placement import geometry_of
@@ -74,7 +75,11 @@ class KinkLikelihood:
         self._from_hits = np.where(exists, hit_share, 0)
         self._from_kinks = (1 - self._from_hits - self._fixed).clip(0)
 
-        shifts = fit.kink_shifts()
+        # The track model merges layers that touch, but each of them has its own hard scatters.
+        layout = propagator_of(geometry).kinks
+        groups = layout.group_of[layout.group_of >= 0]
+        share_of_group = geometry.scatterers.kink[layout.group_of >= 0] / layout.rms[groups]
+        shifts = fit.kink_shifts()[:, :, groups] * share_of_group[:, None]
         x = per_mm @ shifts[..., 0]
         y = per_mm @ shifts[..., 1] if shifts.shape[-1] == 2 else np.zeros_like(x)
         residual = self._y[..., None]

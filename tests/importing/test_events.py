@@ -172,3 +172,18 @@ def test_a_window_that_is_missing_or_wrong_is_named(tmp_path):
     assert "shorter --window" in imported(tmp_path, timed(stamps()), window=8500)[0].warnings[0]
     apart = timed(stamps() + 450 * (PLANE == 2))
     assert "plane 2: no other plane" in imported(tmp_path, apart, window=150)[0].warnings[0]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_wrapping_plane_that_starts_long_before_the_others(tmp_path, layout):
+    trigger = np.arange(-1000, 100)
+    columns = beam(len(trigger))
+    columns["event"] = trigger[columns["event"]]
+    columns = rows_of(columns, (columns["plane"] == 1) | (columns["event"] >= 0))
+    expected = imported(tmp_path, columns | {"event": columns["event"] + 1024})[1]
+    columns["event"] %= 2**16
+    if layout == "plane by plane":
+        raw = rows_of(columns, np.argsort(columns["plane"], kind="stable"))
+    else:
+        raw = LAYOUTS[layout](tmp_path, columns)
+    assert_same_hits(imported(tmp_path, raw)[1], expected)

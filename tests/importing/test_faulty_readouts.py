@@ -41,6 +41,7 @@ def advised_shifts(summary):
         ([2], 1, 0, ["2:-1"]),
         ([0], 7, 0, ["0:-7"]),
         ([3], 2, 611, ["3:-2@613"]),
+        ([1], 3, 400, ["1:-3@403"]),  # a step of 4, which is no flag in bit 2
         ([0], 1, 90, ["0:-1@91"]),
         ([2, 3], 1, 333, ["2:-1@334", "3:-1@334"]),
     ],
@@ -67,6 +68,32 @@ def test_two_slips_of_a_plane_that_the_input_counts_from_one(tmp_path, clean):
         flags += advised_shifts(imported(tmp_path, table, detector=TELESCOPE, shift=flags)[0])
     assert flags == ["2:-3", "2:-1@704"]
     assert_same_hits(imported(tmp_path, table, detector=TELESCOPE, shift=flags)[1], clean)
+
+
+@pytest.mark.parametrize(
+    ("slips", "imports"),
+    [
+        ([(1, 1, 0), (2, 1, 3000), (3, 1, 6000)], 2),
+        ([(3, 1, 500), (2, 2, 3000), (0, 1, 6000)], 2),
+        ([(2, 1, 1000), (0, 3, 2500)], 1),
+        ([(1, 1, 1000), (1, 1, 3000), (1, 2, 6000)], 3),
+    ],
+)
+def test_the_advised_shifts_undo_several_slips(tmp_path, slips, imports):
+    """Each slip is (plane, amount, first event)."""
+    true = pixel_beam(7000)
+    event = true["event"].copy()
+    for plane, amount, start in slips:
+        event[(true["plane"] == plane) & (true["event"] >= start)] += amount
+    table, flags = true | {"event": event}, []
+    for _ in range(imports):
+        summary, _ = imported(tmp_path, table, detector=TELESCOPE, shift=flags)
+        for near in re.findall(r"near event (\d+)", " ".join(summary.warnings)):
+            assert min(abs(int(near) - start) for _, _, start in slips) <= 200
+        flags += advised_shifts(summary)
+    summary, hits = imported(tmp_path, table, detector=TELESCOPE, shift=flags)
+    assert (len(flags), summary.warnings) == (len(slips), ())
+    assert_same_hits(hits, imported(tmp_path, true, detector=TELESCOPE)[1])
 
 
 def noisy_telescope(slip_at, slip, particles, events=4000):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from trackfit.common.types import Array
 from trackfit.io.writer import EventsWriter
 
-from .events.shifts import warn_of_slip
+from .events.shifts import warn_of_slips
 from .events.slips import SlipFinder
 from .job import Job
 from .summary import Tally
@@ -32,6 +32,5 @@ def write_hits(
             tally.add(columns["event"], columns["plane"], size, signal)
             slips.add(columns["event"], columns["plane"], place)
             advance(done / max(count, 1))
-    for slip in slips.finish():
-        warn_of_slip(slip, job)
+    warn_of_slips(slips.finish(), job)
     return tally

@@ -106,7 +106,9 @@ class Steps:
         flips = self.has_pattern and abs(self.largest_step - 2**bit) < _FLAG_TOLERANCE * 2**bit
         excess = self.high - self.low - usual_range
         explains_excess = 2**bit / 2 < excess <= 2**bit + _RANGE_TOLERANCE * usual_range
-        return bit if flips and explains_excess else None
+        # A bit that a carry has reached is part of the count: the plane has only skipped numbers.
+        is_above_count = bit >= self.carried_bits
+        return bit if flips and explains_excess and is_above_count else None
 
     @property
     def _deep_falls(self) -> Array:

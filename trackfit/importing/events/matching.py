@@ -324,7 +324,11 @@ def _follow_the_best_counter(planes: Sequence[tuple[FileCounters, int]], job: Jo
                 f"{file.start[plane]}; {_FLAG_ADVICE}",
                 job.stored_planes([plane]),
             )
-    # A plane that began before the lead may now start below 0. If so, move all planes up alike.
-    if min(file.span(plane)[0] for file, plane in planes) < 0:
+    # A plane that began before the lead may now start below 0. If so, move all planes up alike,
+    # by whole periods of the lead's known bits, so that those bits keep their values.
+    lowest = min(file.span(plane)[0] for file, plane in planes)
+    if lowest < 0:
+        period = 2 ** lead_file.known_bits(lead)
+        periods_below_zero = -(lowest // period)
         for file, plane in planes:
-            file.start[plane] += 2 ** lead_file.known_bits(lead)
+            file.start[plane] += periods_below_zero * period

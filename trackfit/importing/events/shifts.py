@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
-from statistics import median_low
+from statistics import median_low, multimode
 
 import numpy as np
 
@@ -63,10 +63,11 @@ def _before_shifts(event: int, plane: int, job: Job) -> int:
     return int(original[0])
 
 
-def _offsets(pairs: list[LostPair], job: Job) -> dict[int, int]:
-    """How far each input plane's event numbers are ahead of those of most planes.
+def _offsets(pairs: list[LostPair], job: Job) -> tuple[dict[int, int], bool]:
+    """How far each input plane's event numbers are ahead of most planes', and if there was a tie.
 
-    The lags link planes into groups. In each group the commonest offset is taken as right.
+    The lags link planes into groups. In each group the commonest offset is taken as right. In a
+    tie, it is that of the lowest plane.
     """
     lags: dict[int, dict[int, int]] = {}
     for pair in pairs:
@@ -74,6 +75,7 @@ def _offsets(pairs: list[LostPair], job: Job) -> dict[int, int]:
         lags.setdefault(first, {})[second] = pair.lag
         lags.setdefault(second, {})[first] = -pair.lag
     offsets: dict[int, int] = {}
+    has_tie = False
     for start in sorted(lags):
         if start in offsets:
             continue
@@ -83,9 +85,10 @@ def _offsets(pairs: list[LostPair], job: Job) -> dict[int, int]:
                 if other not in group:
                     group[other] = group[plane] + lag
                     waiting.append(other)
-        [(usual, _)] = Counter(group.values()).most_common(1)
+        usual, *equally_common = multimode(group.values())
+        has_tie = has_tie or bool(equally_common)
         offsets |= {plane: offset - usual for plane, offset in group.items()}
-    return offsets
+    return offsets, has_tie
 
 
 def _flag_for(plane: int, offset: int, pairs: list[LostPair], job: Job) -> str:
@@ -100,8 +103,19 @@ def _flag_for(plane: int, offset: int, pairs: list[LostPair], job: Job) -> str:
     return flag if start < 0 else f"{flag}@{_before_shifts(start, plane, job)}"
 
 
-def warn_of_slip(slip: Slip, job: Job) -> None:
-    """Give the note about planes that are out of step, with the flags that put them right."""
+def warn_of_slips(slips: Iterable[Slip], job: Job) -> None:
+    """Give a note for each slip. They must come earliest first."""
+    shifted: set[int] = set()
+    for slip in slips:
+        shifted |= _warn_of_slip(slip, shifted, job)
+
+
+def _warn_of_slip(slip: Slip, shifted: set[int], job: Job) -> set[int]:
+    """Give the note about planes that are out of step, with the flags that put them right.
+
+    `shifted` holds the input planes for which earlier notes gave a flag. The result holds those for
+    which this note gives one.
+    """
     names = ", ".join(f"{pair.first} and {pair.second}" for pair in slip.pairs[:_MOST_NAMED_PAIRS])
     if len(slip.pairs) > _MOST_NAMED_PAIRS:
         names += " and more"
@@ -110,8 +124,15 @@ def warn_of_slip(slip: Slip, job: Job) -> None:
         text = f"planes {names} stop correlating near event {slip.near_event}"
 
     lagged = [pair for pair in slip.pairs if pair.lag]
-    slipped = {plane: offset for plane, offset in _offsets(lagged, job).items() if offset}
-    if slipped:
+    offsets, has_tie = _offsets(lagged, job)
+    slipped = {plane: offset for plane, offset in offsets.items() if offset}
+    # Planes that slipped earlier are no longer compared, so they cannot break a tie. And if one of
+    # them shows up again, this may be its earlier slip, noticed late.
+    if shifted and (has_tie or shifted & offsets.keys()):
+        planes, slipped = job.stored_planes(sorted(offsets)), {}
+        text += "; their event numbers have slipped"
+        remedy = "Correct the earlier slips first; the next import then gives the flag for this one"
+    elif slipped:
         example, planes = lagged[0], job.stored_planes(sorted(slipped))
         text += (
             f"; their event numbers have slipped: event n of plane {example.first} matches "
@@ -129,3 +150,4 @@ def warn_of_slip(slip: Slip, job: Job) -> None:
     if job.options.window:
         remedy = "Check that the planes share one clock"
     job.ledger.warn(f"{text}. {remedy}", planes, doubts_model=True)
+    return set(slipped)

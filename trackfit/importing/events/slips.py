@@ -155,7 +155,7 @@ class _StretchWatch:
     """Compares the correlations in each stretch of `length` events with their means so far."""
 
     def __init__(self, planes: int, length: int) -> None:
-        self._planes, self._length = planes, length
+        self._planes, self.length = planes, length
         self._waiting = np.empty((3, 0), np.int64)  # the clusters of an unfinished stretch
         self._recent: deque[Array] = deque(maxlen=_KEPT_STRETCHES)
         self._stretches = 0
@@ -169,7 +169,7 @@ class _StretchWatch:
     def add(self, clusters: Array) -> None:
         clusters = np.hstack([self._waiting, clusters])
         event_starts = np.flatnonzero(np.diff(clusters[0], prepend=-1))
-        *stretches, self._waiting = np.split(clusters, event_starts[:: self._length][1:], axis=1)
+        *stretches, self._waiting = np.split(clusters, event_starts[:: self.length][1:], axis=1)
         for stretch in stretches:
             self._check(stretch)
 
@@ -211,7 +211,7 @@ class _StretchWatch:
         if has_fallen:
             # One fall can be chance. It is believed if a lag restores the correlation, if the
             # stretch before had fallen too, or if the run ends before this stretch is full.
-            is_believed = lag or pair in self._first_poor_event or len(events) < self._length
+            is_believed = lag or pair in self._first_poor_event or len(events) < self.length
             near_event = self._first_poor_event.setdefault(pair, int(events[0]))
             if not is_believed:
                 return
@@ -239,19 +239,26 @@ class SlipFinder:
             watch.add(np.stack([event, plane, steps]))
 
     def finish(self) -> list[Slip]:
-        """The slips that were found. Each pair of planes appears in at most one."""
+        """The slips that were found, earliest first. Each pair of planes is in at most one."""
         lost: dict[tuple[int, int], LostPair] = {}
+        stretch_of: dict[tuple[int, int], int] = {}  # the length that gave each pair's result
         for watch in self._watches:
             for pair, found in watch.finish().items():
                 # The short stretches come last and tell better when the slip happened. Their result
                 # replaces that of the long ones, unless only the long ones found the lag.
                 if found.lag or not (pair in lost and lost[pair].lag):
-                    lost[pair] = found
-        events = sorted({pair.near_event for pair in lost.values() if pair.near_event is not None})
-        pairs_near: dict[int | None, list[LostPair]] = {}
-        for _, found in sorted(lost.items()):
-            event = found.near_event
-            if event is not None:  # pairs notice the same slip a stretch or two apart
-                event = next(start for start in events if event - start <= 2 * max(STRETCHES))
-            pairs_near.setdefault(event, []).append(found)
-        return [Slip(event, pairs) for event, pairs in pairs_near.items()]
+                    lost[pair], stretch_of[pair] = found, watch.length
+        from_start = [found for _, found in sorted(lost.items()) if found.near_event is None]
+        # The pairs whose time is known best come first, and the others join their slips.
+        later = sorted(
+            (stretch_of[pair], found.near_event, found)
+            for pair, found in lost.items()
+            if found.near_event is not None
+        )
+        pairs_near: dict[int, list[LostPair]] = {}
+        for stretch, event, found in later:
+            distance, nearest = min(((abs(event - e), e) for e in pairs_near), default=(np.inf, 0))
+            is_same_slip = distance <= (_KEPT_STRETCHES - 1) * stretch
+            pairs_near.setdefault(nearest if is_same_slip else event, []).append(found)
+        slips = [Slip(event, sorted(pairs)) for event, pairs in sorted(pairs_near.items())]
+        return [Slip(None, from_start), *slips] if from_start else slips

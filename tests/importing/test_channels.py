@@ -89,6 +89,17 @@ def test_a_missing_map_of_any_kind(tmp_path, channel, sign):
     assert re.search(sign, summary.warnings[0])
 
 
+@pytest.mark.parametrize("beam_width", [2, 200])
+@pytest.mark.parametrize("planes", [1, 6])
+def test_single_strips_among_noise_need_no_map(tmp_path, beam_width, planes):
+    rng = np.random.default_rng(0)
+    event, plane, is_noise = np.indices((1500, planes, 2)).reshape(3, -1)
+    noise, beam = rng.integers(0, 256, len(event)), rng.integers(0, beam_width, len(event))
+    table = {"event": event, "plane": plane, "strip": np.where(is_noise, noise, 40 + beam)}
+    summary, _ = imported(tmp_path, table | {"adc": np.where(is_noise, 15, 100)})
+    assert "--map" not in " ".join(summary.warnings)
+
+
 def test_a_missing_map_is_noticed(tmp_path):
     assert "often lie 32 apart" in imported(tmp_path, WIRED)[0].warnings[0]
     path = save(tmp_path / "raw.h5", adc=make_run().raw[:, np.argsort(CHANNEL)])

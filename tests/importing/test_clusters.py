@@ -146,3 +146,12 @@ def test_pixels_need_two_planes_each(tmp_path):
     files = [save(tmp_path / f"{k}.h5", Hits=pixel_table(np.ones((1, 1, 1), int))) for k in "ab"]
     with pytest.raises(InputError, match="it needs 4: columns, then rows"):
         imported(tmp_path, files, detector=detector(2))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("signals", [10, 400])
+def test_zeros_do_not_hide_the_polarity(tmp_path, sign, signals):
+    event = np.arange(1000)
+    table = {"event": event, "strip": event % 100, "adc": np.where(event < signals, 50 * sign, 0)}
+    hits = imported(tmp_path, table, mask=False)[1]
+    assert list(middle(hits, 0)[:, 0]) == [50] * signals

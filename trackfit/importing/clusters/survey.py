@@ -58,6 +58,9 @@ def _polarity(signal: Array) -> int:
     Noise is symmetric about 0 and particles are not, so this is the sign of a weighted sum of the
     signals. The largest few, at most a quarter of all, are clipped in case they are corrupt.
     """
+    signal = signal[signal != 0]  # zeros have no side, and would pull the median size to 0
+    if not len(signal):
+        return 1
     size = np.sort(np.abs(signal).astype(float))
     limit = size[-1 - min(_CORRUPT_VALUES, len(size) // 4)]
     clipped = np.clip(signal, -limit, limit)

@@ -117,3 +117,34 @@ def test_the_first_pixel_and_the_charge_s_offset_can_be_stated(tmp_path):
     ]:
         hits = imported(tmp_path, table, **options)[1]
         assert (list(hits["seed"]), list(middle(hits, 0)[:, 0])) == (seeds, [signal] * 2)
+
+
+TRACKS = "0.5,-1.25,0,1.5,2,10\n-2.5,1,0,0.25,-3,10\n1,2.5,0,-1,0.75,10\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Beam test,,,,,\n,,,,,\n" + TRACKS,
+        "# Exported: 2025-09-21\n# Source: telescope\n" + TRACKS,
+        "sep=,\n" + TRACKS,
+        "Tracks from Monday\n" + TRACKS.replace(",", " "),
+        TRACKS.replace("\n", ",\n"),
+    ],
+)
+def test_tracks_without_a_header_as_people_save_them(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    summary, hits = imported(tmp_path, tmp_path / "a.csv", format="positions")
+    assert list(hits["position"]) == [0.5, -1.25, 1.5, 2, -2.5, 1, 0.25, -3, 1, 2.5, -1, 0.75]
+    assert summary.warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("cell", "is_fault"),
+    [("(2.5)", True), ("#DIV/0!", True), ("inf", True), ("", False), ("NaN", False), ("NA", False)],
+)
+def test_a_track_s_cell_that_is_neither_a_number_nor_empty_is_named(tmp_path, cell, is_fault):
+    (tmp_path / "a.csv").write_text(TRACKS.replace("-2.5,1,", f"{cell},{cell},"))
+    summary, hits = imported(tmp_path, tmp_path / "a.csv", format="positions")
+    assert len(hits["position"]) == 10
+    assert any("not a number" in text and "line 2" in text for text in summary.warnings) == is_fault

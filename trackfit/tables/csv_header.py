@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import filterfalse, islice
 from pathlib import Path
 
 from trackfit.common.errors import InputError
@@ -141,11 +142,17 @@ def find_header(path: Path, lines: Sequence[str], vocabulary: Vocabulary) -> Hea
 
     def merit(header: Header) -> tuple[int, ...]:
         """The criteria, with the most important first."""
-        score, rows = vocabulary.score(header.names), lines[header.lines :][:_ROWS_TO_COMPARE]
-        widths = [len(_split(row, header.separator)) for row in rows]
+        score = vocabulary.score(header.names)
+        rows = islice(filterfalse(COMMENT.match, lines[header.lines :]), _ROWS_TO_COMPARE)
+        cells = [_split(row, header.separator) for row in rows]
+        widths = [len(row) for row in cells]
         columns_in_data = min(max(widths, default=0), _FEWEST_COLUMNS)
         # Above a wide table, a line with few words is a title.
-        is_title = data_width >= WIDE_TABLE and 2 * _count_filled(header.names) <= data_width
+        named = _count_filled(header.names)
+        is_title = data_width >= WIDE_TABLE and 2 * named <= data_width
+        # So is a line of unknown words that leaves more columns unnamed than an index would.
+        unnamed = max(map(_count_filled, cells), default=0) - named
+        is_title = is_title or (unnamed > 1 and not score.known_names)
         has_names = header.names[0] != "1"
         return (
             columns_in_data,

@@ -10,7 +10,7 @@ from trackfit.common.types import Array
 from trackfit.detector.schema import MAX_PLANES
 from trackfit.tables.ledger import Ledger
 from trackfit.tables.names import unit_in
-from trackfit.tables.numbers import NumberReader, as_text
+from trackfit.tables.numbers import NumberReader, as_text, matching
 from trackfit.tables.table import Batch, Column, Table
 
 from ..job import Job
@@ -23,6 +23,7 @@ STACKED = "ch*"  # the column of frames that `stacked_frames` makes
 # A counter or a clock rises from nearly each frame to the next, and a channel from only half.
 _RISING_SHARE, _FEWEST_RISES = 0.9, 9
 _STATION_ROWS = 2**14  # of positions, which are read at a time
+_MISSING_VALUE = r"(?i)^(|-+|[-+]?nan|#?n/?a|none|null)$"  # as programs and people write it
 
 
 def _row_numbers(batch: Batch) -> Array:
@@ -83,19 +84,46 @@ def stacked_frames(table: Table, channels: list[str], job: Job) -> tuple[StoredT
     return StoredTable(table.path, batches(), job), STACKED
 
 
-def _values_a_station(count: int, label: str, job: Job) -> int:
+def _values_a_station(count: int, job: Job) -> int | None:
     """3 for rows of (x, y, z) for each station, or 2 for rows of (x, y) that fill the detector."""
     stations = len(job.strips) // 2
     if job.detector and count == 2 * stations:
         return 2
     if count % 3 == 0 and (not job.detector or count == 3 * stations):
         return 3
+    return None
+
+
+def _by_station(values: Array, label: str, job: Job) -> Array:
+    """A (rows, numbers) array as (rows, stations, coordinates)."""
+    count, stations = values.shape[1], len(job.strips) // 2
+    if width := _values_a_station(count, job):
+        return values.reshape(len(values), -1, width)
+    ends_with_separator = count > 1 and np.isnan(values[:, -1]).all()
+    if ends_with_separator and (width := _values_a_station(count - 1, job)):
+        return values[:, :-1].reshape(len(values), -1, width)
     of_detector = f"the detector's {stations} stations" if job.detector else "each station"
     raise InputError(
         f"{label}: a row has {count} numbers, which are not x, y and z for {of_detector}; name "
         "any other column by its place, as in --columns event=1, or if a row is one cluster, "
         "name its columns, as in --columns event=1,plane=2,position=3"
     )
+
+
+def _count_unreadable(
+    batch: Batch, names: Sequence[str], values: Array, table: Table, job: Job
+) -> None:
+    """Tell the ledger of the cells in these columns that hold neither a number nor a missing value.
+
+    `values` is the (rows, columns) array of their numbers.
+    """
+    for name, numbers in zip(names, values.T, strict=True):
+        rows = np.flatnonzero(np.isnan(numbers))
+        if len(rows) and isinstance(column := batch.columns[name], pa.Array):
+            rows = rows[~matching(as_text(column.take(rows)), _MISSING_VALUE)]
+            if len(rows):
+                place = table.place(batch.position[rows[0]])
+                job.ledger.skip("a coordinate is not a number", len(rows), place)
 
 
 def stacked_stations(table: Table, column: str, job: Job) -> tuple[StoredTable, str] | None:
@@ -126,9 +154,15 @@ def stacked_stations(table: Table, column: str, job: Job) -> tuple[StoredTable, 
         for batch in table.batches([*names, *beside.values()], _STATION_ROWS, job.ledger):
             if not len(batch.position):
                 continue
-            values = read(batch.columns[column]) if column else _matrix(batch, names, read).T
-            own_width = width or _values_a_station(values.shape[1], table.label, job)
-            columns = {name: values.reshape(len(values), -1, own_width)}
+            if column:
+                values = read(batch.columns[column])
+            else:
+                values = _matrix(batch, names, read).T
+                _count_unreadable(batch, names, values, table, job)
+            if width:
+                columns = {name: values.reshape(len(values), -1, width)}
+            else:
+                columns = {name: _by_station(values, table.label, job)}
             columns |= {own: readers[role](batch.columns[own]) for role, own in beside.items()}
             if "event" not in beside:
                 columns["event"] = _row_numbers(batch)

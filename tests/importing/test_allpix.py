@@ -10,6 +10,7 @@ from raw_files import imported, middle, pixel_detector
 import trackfit
 from trackfit import InputError
 from trackfit.detector import Geometry
+from trackfit.importing.geometry.allpix import _RADIATION_LENGTHS
 
 TEXT = """# Allpix Squared ASCII data - https://cern.ch/allpix-squared
 
@@ -77,6 +78,48 @@ def test_a_geometry_takes_its_sensors_from_the_models(tmp_path):
     assert (list(geometry.strips[:2]), list(geometry.pitch[:2])) == ([128, 64], [0.055, 0.1])
     materials = re.findall("# material = (.*)", (tmp_path / "detector.toml").read_text())
     assert list(map(float, materials)) == pytest.approx([0.11, 0.1079, 0.1], rel=1e-3)
+
+
+# Each element's atomic number and atomic mass.
+H, C, OXYGEN, SI, CL = (1, 1.008), (6, 12.011), (8, 15.999), (14, 28.086), (17, 35.453)
+EPOXY = {H: 0.1318, C: 0.5354, OXYGEN: 0.3328}
+
+
+def radiation_length(density, shares):
+    """In mm, from Tsai's formula (Review of Particle Physics, "Passage of particles")."""
+    inverse = 0
+    for (z, mass), share in shares.items():
+        logarithms = np.log(184.15 / z ** (1 / 3)), np.log(1194 / z ** (2 / 3))
+        elastic, inelastic = {1: (5.31, 6.144), 4: (4.71, 5.924)}.get(z, logarithms)
+        a2 = (z / 137.036) ** 2
+        coulomb = a2 * (1 / (1 + a2) + 0.20206 - 0.0369 * a2 + 0.0083 * a2**2)
+        inverse += share * (z**2 * (elastic - coulomb) + z * inelastic) / (716.408 * mass)
+    return 10 / (inverse * density)
+
+
+@pytest.mark.parametrize(
+    ("name", "density", "shares"),
+    [
+        ("silicon", 2.33, {SI: 1}),
+        ("germanium", 5.323, {(32, 72.63): 1}),
+        ("diamond", 3.52, {C: 1}),
+        ("aluminum", 2.699, {(13, 26.982): 1}),
+        ("beryllium", 1.848, {(4, 9.012): 1}),
+        ("copper", 8.96, {(29, 63.546): 1}),
+        ("iron", 7.874, {(26, 55.845): 1}),
+        ("lead", 11.35, {(82, 207.2): 1}),
+        ("tungsten", 19.3, {(74, 183.84): 1}),
+        ("kapton", 1.42, {H: 0.0264, C: 0.6911, (7, 14.007): 0.0733, OXYGEN: 0.2092}),
+        ("plexiglass", 1.19, {H: 0.0805, C: 0.5999, OXYGEN: 0.3196}),
+        ("polystyrene", 1.06, {H: 0.0774, C: 0.9226}),
+        ("air", 1.205e-3, {(7, 14.007): 0.7553, OXYGEN: 0.2318, (18, 39.948): 0.0129}),
+        ("epoxy", 1.3, EPOXY),
+        ("carbonfiber", 1.5, {H: 0.0527, C: 0.8142, OXYGEN: 0.1331}),
+        ("g10", 1.7, {SI: 0.3613, OXYGEN: 0.4606, C: 0.0787, H: 0.0194, CL: 0.08}),
+    ],
+)
+def test_the_radiation_lengths_against_tsai_s_formula(name, density, shares):
+    assert _RADIATION_LENGTHS[name] == pytest.approx(radiation_length(density, shares), rel=0.005)
 
 
 def test_a_missing_model_and_a_model_in_place_of_the_geometry(tmp_path):

@@ -58,7 +58,7 @@ def test_what_is_not_carried_over_is_named(tmp_path):
     ("line", "message"),
     [
         ("position = 1mm, 2mm", r"\[W5\]: 'position' must be 3 numbers"),
-        ("position = 1deg, 2mm, 3mm", "each ending in one of nm"),
+        ("position = 1deg, 2mm, 3mm", "ending in one of nm"),
         ("orientation_mode = yxz", "not xyz, zyx or zxz"),
         ("orientation = 90deg 0 0", "along the beam"),
         ("type = other", "line 5: 'type' is given twice"),

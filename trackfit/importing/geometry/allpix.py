@@ -28,6 +28,10 @@ _RADIATION_LENGTHS = {
     "kapton": 285.7,
     "plexiglass": 340.7,
     "polystyrene": 413.1,
+    # The next three follow from the mixtures that Allpix Squared defines in MaterialManager.cpp.
+    "g10": 162.0,
+    "epoxy": 315.9,
+    "carbonfiber": 280.2,
     "air": 303_900.0,
     "vacuum": np.inf,
 }

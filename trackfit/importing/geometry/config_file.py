@@ -40,9 +40,9 @@ class Section(dict[str, str]):
         values = [float(m[1]) * units[m[2]] for m in matches if m and m[2] in units]
         if len(values) == len(words) == count and np.isfinite(values).all():
             return np.array(values)
-        rule = f"{count} numbers"
+        rule = "a number" if count == 1 else f"{count} numbers"
         if names := ", ".join(filter(None, units)):
-            rule += f", each ending in one of {names}"
+            rule += f" ending in one of {names}"
         raise InputError(f"{self.label}: '{key}' must be {rule}; found '{text:.60}'")
 
     def number(self, key: str, units: dict[str, float], default: str = "") -> float:

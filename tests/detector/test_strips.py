@@ -75,21 +75,26 @@ def test_a_reversed_plane_gives_the_same_tracks(form):
     )
 
 
-@pytest.mark.parametrize(("beam", "plane"), [("", ""), ("tx = 0.2", "reverse_strips = true")])
+@pytest.mark.parametrize(
+    ("beam", "plane"), [("", ""), ("tx = 0.2", "reverse_strips = true"), ("tx = 0.4", "")]
+)
 @pytest.mark.parametrize("width", [0.03, 0.1, 0.15])
 def test_hits_on_and_beside_odd_strips_have_honest_errors(width, beam, plane):
-    widths = ", ".join(f"{strip} = {width}" for strip in range(0, STRIPS, 16))
+    widths = ", ".join(f"{strip} = {width}" for strip in range(0, STRIPS, 8))
     detector = telescope(f"strip_widths = {{ {widths} }}", plane, beam)
     assert parse_detector(detector_text(detector), "again") == detector
     hits, particle, truth = simulate_hits(detector, 3000)
     found = trackfit.hit_likelihoods(columns_of(hits), detector)
     np.testing.assert_array_equal(found["plane"], hits.plane)
-    near_odd = (hits.plane == 2) & ((hits.seed + 1) % 16 <= 2)
+    near_odd = (hits.plane == 2) & ((hits.seed + 1) % 8 <= 2)
     weight, mean, sigma = (found[name][near_odd] for name in ("weight", "mean", "sigma"))
     true = (truth["x0"] + 40 * truth["tx"] - 0.3)[particle[near_odd], None]
     true *= Geometry(detector).strip_sign[2]
     quantile = np.sum(weight * norm.cdf(true, mean, sigma), axis=1)
-    assert 0.60 < np.mean(abs(quantile - 0.5) < 0.3413) < 0.85
-    assert np.mean(abs(quantile - 0.5) < 0.4773) > 0.92
+    is_on_odd = hits.seed[near_odd] % 8 == 0
+    for own in (quantile[is_on_odd], quantile[~is_on_odd]):
+        sampling = 1 / np.sqrt(len(own))  # about twice the error of a share
+        assert 0.60 - sampling < np.mean(abs(own - 0.5) < 0.3413) < 0.87 + sampling
+        assert np.mean(abs(own - 0.5) < 0.4773) > 0.92 - sampling
     tracks = trackfit.fit_hits(columns_of(hits), detector, "robust")
     assert np.isfinite(tracks["residual_2"]).sum() >= 0.99 * np.sum(hits.plane == 2)

@@ -11,10 +11,22 @@ from trackfit.common.types import Array
 
 from .sensor import Sensor
 
-# A cluster that shares its charge with an odd strip lies near a border, and that strip's width
-# matters little. The sensor's model still misreads the strip's charge, as it expects the pitch.
-# In the simulation this RMS error covers that, in pitches for a strip of double or half width.
-_ERROR_PER_EXCESS_WIDTH = 0.1
+# A sensor's model expects strips of one pitch, so it misreads the charge of an odd strip. These RMS
+# errors cover that. They are shares of a length, and were tuned on simulated strips of 0.4 to 3
+# pitches, with tracks that cross 0 to 4 pitches.
+# For an odd strip between a cluster's ends: of the difference between its width and the pitch.
+_ERROR_OF_INNER_NARROW, _ERROR_OF_INNER_WIDE = 0.55, 0.1
+# For a wide strip at a cluster's end: of the path that it may hold beyond one pitch.
+_ERROR_OF_WIDE_END = 0.45
+
+
+def wide_end_variance(excess: Array, path: Array) -> Array:
+    """The variance, in pitch², that a wide strip adds to a cluster that has it as seed and end.
+
+    `excess` is from `StripLayout.wide_end_excess`. `path` is the track's length across the strips.
+    Both are in pitches. A path below one pitch adds nothing, as any strip could hold all of it.
+    """
+    return (_ERROR_OF_WIDE_END * np.clip(np.abs(path) - 1, 0, excess)) ** 2
 
 
 class StripLayout:
@@ -38,8 +50,8 @@ class StripLayout:
         self.narrowest = min([sensor.pitch, *stated.values()])
         # Entry i of each sum covers the first i odd strips.
         self._excess_sum = np.append(0, np.cumsum(excess))
-        relative_excess = excess / np.minimum(sensor.pitch, sensor.pitch + excess)
-        self._squared_excess_sum = np.append(0, np.cumsum(relative_excess**2))
+        share = np.where(excess < 0, _ERROR_OF_INNER_NARROW, _ERROR_OF_INNER_WIDE)
+        self._inner_variance_sum = np.append(0, np.cumsum((share * excess / sensor.pitch) ** 2))
         # The displacement from an even grid changes only between an odd strip's borders.
         self._borders = np.unique([-0.5, *(self._odd - 0.5), *(self._odd + 0.5)])
         excess_before = self._excess_sum[np.searchsorted(self._odd, self._borders)]
@@ -79,8 +91,16 @@ class StripLayout:
         """
         width = self.strip_width(first) / self.pitch
         of_single_strip = np.maximum(width**2 - 1, 0) / 12
-        squared_excess = self._sum_over(self._squared_excess_sum, first, last)
-        return np.where(first == last, of_single_strip, _ERROR_PER_EXCESS_WIDTH**2 * squared_excess)
+        of_inner_strips = self._sum_over(self._inner_variance_sum, first + 1, last - 1)
+        return np.where(first == last, of_single_strip, of_inner_strips)
+
+    def wide_end_excess(self, first: Array, seed: Array, last: Array) -> Array:
+        """By how many pitches the seed is wider than the pitch, if it ends a larger cluster; or 0.
+
+        The seed is the strip with the highest signal.
+        """
+        is_one_end = (seed == first) != (seed == last)
+        return np.where(is_one_end, np.maximum(self.strip_width(seed) / self.pitch - 1, 0), 0)
 
     def _sum_over(self, running_sum: Array, first: Array, last: Array) -> Array:
         """The part of a running sum over the odd strips that lies from `first` to `last`."""

@@ -383,9 +383,10 @@ class Readout:
             before, after = clusters.ends(geometry.sensors[plane])
             first, last = seed + before[lanes_with_hit], seed + after[lanes_with_hit]
             position += layout.cluster_displacement(first, last)
-            extra_variance = np.zeros(len(clusters.centre), np.float32)
-            extra_variance[lanes_with_hit] = layout.extra_variance(first, last)
-            clusters = replace(clusters, extra_variance=extra_variance)
+            variance, excess = np.zeros((2, len(clusters.centre)), np.float32)
+            variance[lanes_with_hit] = layout.extra_variance(first, last)
+            excess[lanes_with_hit] = layout.wide_end_excess(first, seed, last)
+            clusters = replace(clusters, extra_variance=variance, wide_end_excess=excess)
         sign = geometry.strip_sign[plane]
         u = geometry.offset[plane] + sign * geometry.scale[plane] * position
         clusters.centre[lanes_with_hit] = u - geometry.lorentz_shift[plane]

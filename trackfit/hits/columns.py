@@ -7,6 +7,7 @@ import numpy as np
 
 from trackfit.common.types import Array
 from trackfit.detector.models import Form
+from trackfit.detector.strips import wide_end_variance
 
 # The columns that each form must have, and those that it may have.
 FORMS: dict[Form, tuple[tuple[str, ...], tuple[str, ...]]] = {
@@ -78,6 +79,14 @@ class PlaneHits:
     # (lanes,) float32, in pitch²: what strips of unequal width add to each hit's variance. It is
     # None for a sensor without such strips.
     extra_variance: Array | None = field(default=None, kw_only=True)
+    # (lanes,) float32: see `StripLayout.wide_end_excess`. It is None too for hits without signals.
+    wide_end_excess: Array | None = field(default=None, kw_only=True)
+
+    def odd_strip_variance(self, path: Array) -> Array | None:
+        """All that odd strips add to each hit's variance, for tracks that cross `path` pitches."""
+        if self.extra_variance is None or self.wide_end_excess is None:
+            return self.extra_variance
+        return self.extra_variance + wide_end_variance(self.wide_end_excess, path)
 
     def _arrays(self) -> dict[str, Array]:
         return {name: values for name, values in vars(self).items() if values is not None}

@@ -30,8 +30,8 @@ def fill_mixture(
     `path` is each track's signed length across the strips, in pitches.
     """
     _fill_for_equal_strips(hits, path, sensor, algorithm, out)
-    if hits.extra_variance is not None:
-        out[:, 2] += hits.extra_variance
+    if (variance := hits.odd_strip_variance(path)) is not None:
+        out[:, 2] += variance
 
 
 def _fill_for_equal_strips(

@@ -93,7 +93,7 @@ class TrackHits:
 
     def with_odd_strips(self, variance: Array) -> Array:
         """These variances, in pitch², plus what strips of unequal width add to each hit's."""
-        extra = [hits.extra_variance for hits in self.clusters]
+        extra = [hits.odd_strip_variance(path) for hits, path, _ in self._planes()]
         if all(values is None for values in extra):
             return variance
         none = np.zeros(self.path.shape[1], np.float32)

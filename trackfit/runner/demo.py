@@ -42,8 +42,8 @@ class _Row(NamedTuple):
 
 _DEFAULT_METHODS = parse_methods(None)
 _WITH_COG = (*_DEFAULT_METHODS, "ml-cog2", "ml-cog3", "ml-cog4")
-# The table needs only `mean` and the conventional fits. In a long chain, `ml` is slow.
-_FOR_THE_TABLE = tuple(method for method in _DEFAULT_METHODS if method not in ("wls", "ml"))
+# The table needs only these, since no `ls` method beats `robust` on the two long trackers.
+_FOR_THE_TABLE = ("ls", "robust", "mean")
 _ROWS = {
     "hadron-beam": _Row("tx", _DEFAULT_METHODS),
     "electron-beam": _Row("tx", _DEFAULT_METHODS),

@@ -1,7 +1,9 @@
 site_name: trackfit
 site_description: Maximum-likelihood track fits for silicon strip detectors
 use_directory_urls: false # so that the built site opens from a disk
-exclude_docs: "*.py"
+exclude_docs: |
+  *.py
+  __pycache__/
 hooks: [docs/mathml.py]
 extra_css: [style.css]
 validation: { omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn }
@@ -35,8 +37,10 @@ plugins:
 
 nav:
   - index.md
-  - tutorial.md
-  - How to:
+  - Tutorials:
+      - why.md
+      - tutorial.md
+  - How-to guides:
       - import.md
       - simulation.md
       - calibration.md
@@ -44,12 +48,16 @@ nav:
       - fitting.md
       - finding.md
       - results.md
+      - spectrometers.md
+      - targets.md
       - batch.md
       - library.md
       - other-tools.md
-  - Method:
+      - messages.md
+  - Explanation:
       - method.md
       - likelihoods.md
+      - trajectories.md
       - distributions.md
       - derivation.md
       - studies.md
@@ -60,4 +68,9 @@ nav:
       - api.md
       - detector.md
       - files.md
+      - import-tables.md
+      - import-events.md
+      - import-signals.md
+      - import-programs.md
+      - import-options.md
       - glossary.md

@@ -8,6 +8,8 @@ import pytest
 import pdfs
 import trackfit
 from trackfit.detector import Plane, Sensor, parse_detector
+from trackfit.detector.magnet import Magnet
+from trackfit.detector.material import Passive
 from trackfit.detector.response import Response
 
 ROOT = Path(__file__).parents[2]
@@ -51,7 +53,8 @@ def test_the_readme_lists_every_page():
 
 def test_the_detector_page_has_every_key_and_a_valid_example():
     page = text_of(ROOT / "docs/detector.md")
-    for key in {*Sensor.model_fields, *Plane.model_fields, *Response.model_fields}:
+    tables = (Sensor, Plane, Response, Magnet, Passive)
+    for key in {key for table in tables for key in table.model_fields}:
         assert f"`{key}`" in page or f".{key}]" in page, key
     assert len(parse_detector(blocks("docs/detector.md", "toml")[0], "example").plane) == 3
 
@@ -68,12 +71,19 @@ def usual_files(tmp_path_factory):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_the_python_on_a_page_runs(page, usual_files, tmp_path, monkeypatch):
+def test_the_python_on_a_page_runs(page, usual_files, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(shutil.copytree(usual_files, tmp_path, dirs_exist_ok=True))
+    if page.name in ("spectrometers.md", "targets.md"):
+        for command in "".join(blocks(page, "sh")).splitlines():
+            cli(*command.split()[1:])
     names = {}
     exec("\n".join(blocks(page, "python")), names)
     if page.name in ("README.md", "reference.md"):
         assert names["minuit"].merrors["tx"].is_valid
+    if page.name == "spectrometers.md":
+        assert names["resolution"] == pytest.approx(0.02, rel=0.15)
+    if page.name == "targets.md":
+        assert names["true_rms"] == pytest.approx(113e-6, rel=0.04)
 
 
 @pytest.mark.parametrize("name", [name for name in trackfit.__all__ if name[0].islower()])

@@ -1,8 +1,15 @@
-"""The scattering in planes and passive layers, by restricted maximum likelihood.
+"""Fitting the multiple scattering in a detector from the residuals of its tracks.
+
+A *layer* is a plane, which measures hits, or a passive layer, which only scatters. A *kink* is the
+angle by which a layer turns a track. `surveyed` is the detector as the user stated it, before any
+calibration. A layer's *extra variance* is the variance of its kink, in rad², beyond what its
+surveyed `material` gives; so it includes a stated `scattering`. It holds for a track along z with
+the beam's momentum, and is scaled to each track's own path and q/p (charge over momentum).
 
 The covariance of a track's hits has a part from each plane's hit errors, and a part from each
-layer's kink. The sizes of these parts are variance components. Each track has its own kinks, which
-grow with its path through the layer and with its q/p. `extra_kinks` defines the terms used here.
+layer's kink. The sizes of these parts, the variance components, are fitted to the residuals. This
+is restricted maximum likelihood: it allows for the share of the errors that a track's fit absorbs.
+`variance_components` has the formulas, and `extra_kinks` stores the result in the detector.
 """
 
 from typing import NamedTuple
@@ -26,24 +33,33 @@ from .readings import Readings, chi2_ratio
 
 MIN_TRACKS = 50  # fewer give a kink to no better than about 20%
 _MOST_ELEMENTS = 2 * 10**6  # tracks × planes × layers; bounds the time and the memory
-_INFORMATION_TRACKS = 200  # enough for the Fisher information, which only steers the steps
+_INFORMATION_TRACKS = 200  # enough for the Fisher information, which sets step sizes and errors
 _KEPT_SHARE = 0.99  # of Gaussian tracks that pass the cut on χ², which removes wrong hits
-_HIT_SCALE_ERROR = 0.3  # prior on the factor on the hits' variances; it decides where data cannot
-_PLANE_SPREAD = 3.0  # prior on each plane's extra variance, in units of the common one
+_HIT_SCALE_ERROR = 0.3  # the width of the prior on a factor that multiplies the hits' variances
+# The width of the prior on one plane's extra variance, in units of the value for all planes.
+_PLANE_SPREAD = 3.0
 _FLAT = 1.0  # rad²: a prior so wide that it has no effect
-_SIGNIFICANT, _CERTAIN = 3.0, 5.0  # errors: to fit scattering if asked, and to name it if not
+# Standard deviations that scattering must reach in `estimate_scattering` and `unstated_scattering`.
+_SIGNIFICANT, _CERTAIN = 3.0, 5.0
 _ALIKE = 0.995  # the correlation above which scattering and hit errors cannot be told apart
-_PROBE_KINK = 1e-3  # rad; so large that the track model merges only layers that touch
+# In rad. The track model merges nearby layers into one kink, but with kinks this large it merges
+# only layers that touch.
+_PROBE_KINK = 1e-3
 _SLOPE_BIN = 0.1  # within such a range of slopes, a sensor's errors change little
 _USUAL_THICKNESS = 0.3  # mm, for a sensor that states none
-_INVISIBLE = 1e-12  # relative; less information on a kink than this is numerical noise
+# With hit errors of 1 mm, the information on an extra variance goes as (lever arm)⁴. Less than this
+# times (the detector's length)⁴ is numerical noise.
+_INVISIBLE = 1e-12
 
 
 class _Unknown(NamedTuple):
-    """One amount to fit, with its Gaussian prior.
+    """One parameter of the fit, whose value is called its amount.
 
-    An amount of 1 adds `hits` to the factors on the planes' hit variances, and `kinks` to the
-    layers' extra variances.
+    Attributes:
+        hits: What an amount of 1 adds to the factor on each plane's hit variances. The factor is
+            the sum over all unknowns, so 0 means that this one does not act on the hits.
+        kinks: What an amount of 1 adds to each layer's extra variance.
+        centre, width: Of the amount's Gaussian prior. The fit starts at the centre.
     """
 
     hits: Array | float
@@ -57,8 +73,9 @@ class _ScatteringFit:
 
     Attributes:
         extra: The `ExtraKinks` of the geometry.
-        is_plane: (layers,).
-        plane_pattern: (layers,): the planes' shares of a common extra variance. Their mean is 1.
+        is_plane: (layers,): which layers are planes. They come first.
+        plane_pattern: (layers,): each layer's extra variance if the one common to all planes is 1.
+            It is `_relative_material` for the planes, and 0 for the passive layers.
     """
 
     def __init__(self, tracks: Readings, fit: GaussianFit, surveyed: Detector) -> None:
@@ -71,25 +88,34 @@ class _ScatteringFit:
         self._shifts = self._unit_shifts(self.first_fit)
 
     def _unit_shifts(self, fit: GaussianFit) -> Array:
-        """(tracks, planes, layers, directions): the hits' shifts for an extra variance of 1."""
+        """(tracks, planes, layers, directions): the hits' shifts for an extra variance of 1.
+
+        The directions of a kink are x and y, or only the one coordinate that all planes measure.
+        """
+        # In the probe every layer scatters, even one that does not in the geometry.
         probe = Geometry(self.extra.probe(_PROBE_KINK))
         layout = propagator_of(probe).kinks
         by_group = fit.kink_shifts(probe) / layout.rms[:, None]
-        # The group −1 holds the layers that move no hit.
+        # Layers merged into one kink are a group. Those that move no hit have the group −1, for
+        # which zeros are appended.
         by_group = np.pad(by_group, ((0, 0), (0, 0), (0, 1), (0, 0)))
         return by_group[:, :, layout.group_of[: self._layers]]
 
     def _score(self, fit: GaussianFit, variance: Array, rows: slice = slice(None)) -> Score:
-        """The score of each plane's factor on `variance`, and then of each extra variance.
+        """The gradient of the log-likelihood, and its Fisher information (expected curvature).
 
-        `fit` is that of the tracks in `rows`. See `variance_components` for the formulas.
+        The parameters are a factor on each plane's hit `variance`, and then each layer's extra
+        variance. `fit` is that of the tracks in `rows`. Below, W is a track's weight matrix and u
+        its hits' positions, so that χ² = u·W·u; see `GaussianFit`.
         """
         from scipy.special import chdtr, chdtri
 
         ndof = fit.ndof.clip(1)
         cuts = chdtri(np.arange(1, self._planes + 1), 1 - _KEPT_SHARE)
+        # The cut is widened if the median χ² is too large, as it is while scattering is missing.
         kept = fit.determined & (fit.chi2 < cuts[ndof - 1] * max(chi2_ratio(fit), 1))
-        # The cut lowers the mean χ² of Gaussian tracks by a known factor.
+        # The cut lowers the mean χ² of Gaussian tracks by P(χ² < cut, for ndof + 2)/_KEPT_SHARE.
+        # `weighted` is W·u, corrected for that.
         lowered = chdtr(np.arange(3, self._planes + 3), cuts) / _KEPT_SHARE
         weighted = fit.weighted_residuals[kept] / np.sqrt(lowered[ndof[kept] - 1, None])
         weight, shifts = fit.weight_matrices()[kept], self._shifts[rows][kept]
@@ -97,24 +123,30 @@ class _ScatteringFit:
         tracks, planes, layers, directions = shifts.shape
         shifts = shifts.reshape(tracks, planes, layers * directions)
 
-        by_hits = np.sum(variance * (weighted**2 - weight.diagonal(0, 1, 2)), axis=0)
-        found = np.sum((weighted[:, None] @ shifts) ** 2, axis=(0, 1))
+        # Each source of error is a vector a that adds a·aᵀ to the covariance. Twice its gradient
+        # is the observed (aᵀWu)², less the expected value aᵀWa.
+        hit_gradient = np.sum(variance * (weighted**2 - weight.diagonal(0, 1, 2)), axis=0)
+        observed = np.sum((weighted[:, None] @ shifts) ** 2, axis=(0, 1))
         expected = np.einsum("tpk,tpk->k", shifts, weight @ shifts)
-        by_kinks = (found - expected).reshape(layers, directions).sum(1)
+        kink_gradient = (observed - expected).reshape(layers, directions).sum(1)
 
-        # Each source of error is a vector a that adds a·aᵀ to the covariance. For two of them,
-        # tr(W·aaᵀ·W·bbᵀ) is (aᵀWb)².
-        some = slice(None, None, tracks // _INFORMATION_TRACKS + 1)
-        hit_sources = np.sqrt(variance[some, None]) * np.eye(planes)
-        sources = np.concatenate([hit_sources, shifts[some]], axis=2)
-        overlaps = np.sum((sources.mT @ weight[some] @ sources) ** 2, axis=0)
-        owner = np.append(np.arange(planes), planes + np.arange(layers).repeat(directions))
-        summing = np.eye(planes + layers)[owner]
+        # Twice the information of two sources a and b is tr(W·aaᵀ·W·bbᵀ) = (aᵀWb)². It is taken
+        # from a sample of the tracks, and summed over the sources of each parameter.
+        sample = slice(None, None, tracks // _INFORMATION_TRACKS + 1)
+        hit_sources = np.sqrt(variance[sample, None]) * np.eye(planes)
+        sources = np.concatenate([hit_sources, shifts[sample]], axis=2)
+        overlaps = np.sum((sources.mT @ weight[sample] @ sources) ** 2, axis=0)
+        parameter_of = np.append(np.arange(planes), planes + np.arange(layers).repeat(directions))
+        summing = np.eye(planes + layers)[parameter_of]
         information = summing.T @ overlaps @ summing * tracks / max(len(sources), 1)
-        return Score(np.append(by_hits, by_kinks) / 2, information / 2)
+        return Score(np.append(hit_gradient, kink_gradient) / 2, information / 2)
 
     def fit(self, unknowns: list[_Unknown], fitted: Array, base: Array | float = 0.0) -> Components:
-        """The likeliest amounts. They add to the extra variances `base` in the `fitted` layers."""
+        """The likeliest amounts of the unknowns, none of them negative, and their errors.
+
+        The layers flagged in `fitted` get the extra variances `base`, plus what the amounts add.
+        The other layers scatter as surveyed.
+        """
         to_hits = np.array([np.broadcast_to(each.hits, self._planes) for each in unknowns])
         to_kinks = np.array([np.broadcast_to(each.kinks, self._layers) for each in unknowns])
         to_all = np.hstack([to_hits, to_kinks])
@@ -132,10 +164,11 @@ class _ScatteringFit:
         return fit_components(score, centre, positive=to_hits.sum(axis=1) > 0)
 
     def visibility(self) -> tuple[Array, bool]:
-        """Which kinks show in the residuals, and whether the planes' differ from hit errors.
+        """Which layers are visible, and whether scattering in the planes differs from hit errors.
 
-        Both are judged with equal and large hit errors. A difference that rests on the hits'
-        stated errors is not to be trusted.
+        A layer is visible if its kink shows in the residuals, which takes hits on both sides of it.
+        Both answers are for hit errors of 1 mm and almost no kinks. So they follow from the layout,
+        and not from the hits' stated errors, which may be wrong.
         """
         geometry, planes = self.geometry, self._planes
         rows = slice(None, None, len(self._shifts) // _INFORMATION_TRACKS + 1)
@@ -156,9 +189,9 @@ class _ScatteringFit:
     def smooth_variances(self) -> None:
         """Give each hit the median variance of its plane's hits at about the same slope.
 
-        A hit's own variance includes tails that the cut on χ² removes, and that difference would
-        be taken for kinks. But steep tracks have both wider hits and larger kinks, so the slope
-        must be allowed for.
+        A hit's own variance includes the rare large errors that the cut on χ² removes, and that
+        difference would bias the kinks. Slopes are kept apart because steep tracks have both larger
+        hit errors and larger kinks.
         """
         tracks = self.tracks
         smooth = np.tile(tracks.plane_variances(), (len(tracks.position), 1))
@@ -173,23 +206,26 @@ class _ScatteringFit:
 
 
 def _without_negative_modes(information: Array) -> Array:
-    """The matrix without the negative eigenvalues that rounding gives it if kinks dwarf hits."""
+    """The matrix with the sign of each negative eigenvalue flipped.
+
+    Rounding causes such eigenvalues if kinks move the hits by far more than the hits' errors.
+    """
     unit = np.sqrt(abs(information.diagonal())) + 1e-150
     values, vectors = np.linalg.eigh(information / np.outer(unit, unit))
     return (vectors * abs(values)) @ vectors.T * np.outer(unit, unit)
 
 
 def _relative_material(geometry: Geometry) -> Array:
-    """Each plane's material if all state one, or else its thickness, relative to the mean."""
+    """Each plane's material along z, over the mean. Thickness stands in unless all state one."""
     amount = np.array([plane.material for plane in geometry.detector.plane])
     if not amount.all():
         amount = np.where(geometry.thickness, geometry.thickness, _USUAL_THICKNESS)
-    along_beam = amount / geometry.axes[:, 2, 2]
+    along_beam = amount / geometry.axes[:, 2, 2]  # the cosine between the normal and z
     return along_beam / along_beam.mean()
 
 
 def _prepare(detector: Detector, tracks: Readings, surveyed: Detector) -> _ScatteringFit | None:
-    """None if too few tracks have a hit to spare."""
+    """The problem for a sample of the tracks, or None if too few have more hits than parameters."""
     geometry = geometry_of(detector)
     most_tracks = _MOST_ELEMENTS // (len(detector.plane) * len(layers_of(detector)))
     tracks, fit = tracks.thinned(most_tracks).fit_overdetermined(geometry)
@@ -201,16 +237,18 @@ def _prepare(detector: Detector, tracks: Readings, surveyed: Detector) -> _Scatt
 def _passive_unknowns(problem: _ScatteringFit, visible: Array) -> list[_Unknown]:
     """One unknown for the visible passive layers in each gap between two planes.
 
-    Tracks can hardly tell such layers apart, so they share it as they share their stated kinks.
+    Tracks can hardly tell such layers apart. So the amount is divided among them in proportion to
+    their surveyed kink variances, or equally if those are all 0.
     """
     geometry, layers = problem.geometry, len(visible)
     gap = np.searchsorted(np.sort(geometry.z), geometry.scatterers.z[:layers])
-    stated_kinks = geometry.scatterers.kink[:layers] ** 2 - problem.extra.current
-    stated_kinks = stated_kinks.clip(0) + problem.extra.stated
+    # The surveyed variance is the whole one, with the survey's extra variance for the current one.
+    stated_variance = geometry.scatterers.kink[:layers] ** 2 - problem.extra.current
+    stated_variance = stated_variance.clip(0) + problem.extra.stated
     passive, unknowns = visible & ~problem.is_plane, []
     for number in np.unique(gap[passive]):
         own = passive & (gap == number)
-        shares = stated_kinks * own if stated_kinks[own].any() else own.astype(float)
+        shares = stated_variance * own if stated_variance[own].any() else own.astype(float)
         unknowns.append(_Unknown(0, shares / shares.sum(), problem.extra.stated[own].sum(), _FLAT))
     return unknowns
 
@@ -234,10 +272,18 @@ def separable(detector: Detector, tracks: Readings) -> bool:
 def estimate_scattering(detector: Detector, tracks: Readings, surveyed: Detector) -> Detector:
     """The detector with the scattering that the tracks show beyond the surveyed material.
 
-    The first fit has one factor on all hit variances, one extra variance for all planes, and one
-    for the passive layers of each gap. What is not significant there stays as surveyed. In the
-    second fit, each plane may depart from the others. A kink in the first or last plane leaves no
-    residual, so those planes get the median of the others, for their thickness.
+    1. The first fit has one factor on all hit variances, one extra variance common to all planes,
+       and one for the passive layers of each gap. Passive layers that do not differ significantly
+       from the survey stay as surveyed.
+    2. In the second fit, each plane has its own extra variance, with the common one as its prior.
+    3. If the common one was not significant, a third fit keeps only the planes whose own one is.
+
+    A kink in the first or last plane leaves no residual, so those planes get the median of the
+    others, scaled by their material. The factor on the hit variances is not stored.
+
+    If the first fit finds nothing significant, the planes' extra variances become 0, even where
+    `scattering` was stated. But if the tracks cannot tell scattering from hit errors either, the
+    detector is returned unchanged. So it is with too few tracks, or no layer whose kink shows.
     """
     problem = _prepare(detector, tracks, surveyed)
     if problem is None:
@@ -281,10 +327,12 @@ def estimate_scattering(detector: Detector, tracks: Readings, surveyed: Detector
 
 
 def unstated_scattering(detector: Detector, tracks: Readings) -> Detector:
-    """The detector with more scattering, if the tracks need it whatever each plane's hit errors.
+    """The detector with more scattering if hit errors cannot explain the residuals, or else itself.
 
-    The planes' likelihoods have absorbed what they could, most of all in the outer planes. So each
-    plane gets a factor of its own on its hit variances, with the prior that like planes are alike.
+    This serves to warn a user who has not asked for a fit of the scattering. The calibration of
+    the hits has then taken some scattering for hit errors, most of all in the outer planes. So the
+    hits get the median variance of the planes of the same sensor type and inclination, and a
+    factor on it is fitted for each plane, along with one more extra variance common to all planes.
     """
     problem = _prepare(detector, tracks, detector)
     if problem is None:
@@ -293,7 +341,7 @@ def unstated_scattering(detector: Detector, tracks: Readings) -> Detector:
     shape = problem.tracks.position.shape
     problem.tracks = problem.tracks._replace(variance=np.broadcast_to(variance, shape))
 
-    # A plane's factor is the sum of its own part and a common one, which both start at a half.
+    # A plane's factor is its own part plus a common one. Both start at 0.5, so it starts at 1.
     own_parts = [_Unknown(own, 0, 0.5, _HIT_SCALE_ERROR) for own in np.eye(len(variance))]
     unknowns = [*own_parts, _Unknown(1, 0, 0.5, 1.0), _Unknown(0, problem.plane_pattern, 0, _FLAT)]
     amounts, errors = problem.fit(unknowns, problem.is_plane, problem.extra.current)

@@ -136,17 +136,21 @@ def demo(
     plot = folder / "errors.png"
     check_plot(plot)
 
-    # The long jobs come first, so that the cores end together.
-    others = ("spectrometer", "target", "floating", "plain")
+    # The first two jobs need different kernels, so in a first run neither waits for the other.
+    # The short ones come last, so that the cores end together.
+    others = ("floating", "plain", "target")
     jobs: list[Job] = [
-        partial(_run_telescopes, tracks, folder, plot),
+        partial(_run_preset, "spectrometer", tracks, folder),
         _compile_track_fits,
+        partial(_run_telescopes, tracks, folder, plot),
         *(partial(_run_preset, preset, tracks, folder) for preset in others),
         partial(_minuit_agreement, min(tracks, _MINUIT_TRACKS), folder),
     ]
     with progress_bar("Demo", len(jobs), progress) as advance:
-        telescopes, _, *compared, agreement = run_side_by_side(jobs, partial(advance, 1))
+        results = run_side_by_side(jobs, partial(advance, 1))
+    spectrometer, _, telescopes, *compared, agreement = results
     comparisons = telescopes | dict(zip(others, compared, strict=True))
+    comparisons["spectrometer"] = spectrometer
     return Demo({preset: comparisons[preset] for preset in _ROWS}, agreement, plot)
 
 

@@ -40,7 +40,7 @@ from .task import Batch, Recipe, fit_batch, fitter_for
 from .workers import start_workers
 
 # Small enough for a batch's arrays to stay in cache, and for an interruption to cost little.
-BATCH_HITS = {"newton": 60_000, "minuit": 3_000}
+BATCH_HITS = {"newton": 80_000, "minuit": 3_000}
 STORED_SAMPLE_HITS = 20_000  # kept in the output, for the plots and tests of `compare`
 
 

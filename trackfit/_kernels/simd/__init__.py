@@ -5,6 +5,7 @@ numba's own vectoriser gives up on loops this long. LLVM maps the vectors to any
 no lane's result depends on another's.
 """
 
+import ctypes
 import math
 
 import numpy as np
@@ -34,7 +35,7 @@ def aligned(shape: tuple[int, ...], dtype: type = np.float32) -> Array:
     """An unfilled array that starts on a cache line, so that no vector straddles an extra one."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _CACHE_LINE_BYTES, np.uint8)
-    address = memory.__array_interface__["data"][0]
+    address = ctypes.addressof(ctypes.c_char.from_buffer(memory))  # numpy's own ways are slower
     return np.ndarray(shape, dtype, memory, offset=-address % _CACHE_LINE_BYTES)
 
 

@@ -59,3 +59,17 @@ def test_each_form_of_hits_on_real_planes_gives_the_stored_tracks(form, tmp_path
     for name in ("robust_tx", "mean_tx", "mean_ty"):
         assert np.nanquantile(abs(now[name] - then[name]) / then[f"{name}_error"], 0.9) < 0.1
     assert trackfit.compare(folder / f"{form}-tracks.h5").summary["reference"] == [4]
+
+
+def test_magnets_a_target_and_notes_give_the_stored_tracks(tmp_path):
+    """Format version 1 again, with what trackfit 1.2 can write, such as a field map and notes."""
+    folder = Path(__file__).with_name("program-1.2")
+    options = {"detector": folder / "detector.toml", "methods": "robust,mean"}
+    trackfit.fit(folder / "events.h5", tmp_path / "now.h5", **options)
+    then, now = map(trackfit.load_tracks, (folder / "tracks.h5", tmp_path / "now.h5"))
+    assert "mean_target_x" in then.keys() <= now.keys()
+    for name in ("robust_q_over_p", "mean_q_over_p", "mean_kink_x", "mean_ty"):
+        assert np.quantile(abs(now[name] - then[name]) / then[f"{name}_error"], 0.9) < 0.1
+    for tracks in (folder / "tracks.h5", tmp_path / "now.h5"):
+        stages = [note["stage"] for note in trackfit.compare(tracks).summary["notes"]]
+        assert stages[:2] == ["import", "calibrate"]

@@ -35,7 +35,7 @@ def aligned(shape: tuple[int, ...], dtype: type = np.float32) -> Array:
     """An unfilled array that starts on a cache line, so that no vector straddles an extra one."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _CACHE_LINE_BYTES, np.uint8)
-    address = ctypes.addressof(ctypes.c_char.from_buffer(memory))  # numpy's own ways are slower
+    address = ctypes.addressof(ctypes.c_char.from_buffer(memory.data))  # quicker than numpy
     return np.ndarray(shape, dtype, memory, offset=-address % _CACHE_LINE_BYTES)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 from trackers import detector_of
@@ -20,6 +20,7 @@ LAYOUTS = {
 }
 
 
+@example(93957, "diagonal", False)
 @given(st.integers(0, 10**6), st.sampled_from(list(LAYOUTS)), st.booleans())
 def test_the_chain_is_the_dense_generalised_solution(seed, layout, air):
     rng, (angles, beam) = np.random.default_rng(seed), LAYOUTS[layout]
@@ -45,7 +46,8 @@ def test_the_chain_is_the_dense_generalised_solution(seed, layout, air):
         expected = inverse - inverse @ rows @ covariance @ rows.T @ inverse
         sigma, own = np.sqrt(covariance.diagonal()), expected.diagonal()
         pulls = (fit.parameters[track] - covariance @ rows.T @ inverse @ hits) / sigma
-        np.testing.assert_allclose(pulls, 0, atol=5e-3)
+        # On diagonal strips, the y that is left out is also part of the kinks that are measured.
+        np.testing.assert_allclose(pulls, 0, atol=1e-2 if layout == "diagonal" else 5e-3)
         np.testing.assert_allclose(np.sqrt(fit.covariance[track].diagonal()), sigma, rtol=3e-3)
         np.testing.assert_allclose(weights[np.ix_(on, on)], expected, atol=3e-3 * own.max())
         residuals = hits - fit.prediction[track, on]

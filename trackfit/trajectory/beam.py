@@ -1,4 +1,4 @@
-"""Typical tracks of a detector's beam, by which to judge how far from linear its optics are."""
+"""A sample of typical beam tracks, on which the fit and the finder test their linear models."""
 
 import numpy as np
 

@@ -17,7 +17,7 @@ _EXCITATION = 173e-9  # GeV: the mean excitation energy I
 # Sternheimer's constants of the density effect: C, a, x1 and k.
 _DENSITY_OFFSET, _DENSITY_FACTOR, _DENSITY_END, _DENSITY_POWER = 4.4355, 0.14921, 2.8716, 3.2546
 _AT_MINIMUM = 10.87  # the value of the formula's bracket over β² at βγ = 3.3
-# Below this βγ the formula fails, and a particle has only some hundred micrometres left to go.
+# Below this βγ the formula fails. A proton then has only about 1 MeV left, and counts as stopped.
 SLOWEST = 0.05
 _FASTEST = 1e5  # βγ; nothing changes much beyond, and a straight track has an infinite one
 _SHARE_PER_STEP = 0.05  # of its kinetic energy, that a particle may lose in one step
@@ -67,6 +67,7 @@ def slow_down(momentum: float, mass: float, loss: float) -> tuple[float, float]:
         loss -= step
     if energy <= least_energy:
         return 0.0, 0.0
-    # Two particles keep the difference of their ranges, so dE changes as the rate of loss does.
+    # The layer shortens every particle's range by the same length. So a small difference in energy
+    # grows as the rate of loss does. The other two factors convert between energy and momentum.
     after = math.sqrt(energy * energy - mass * mass)
     return after, rate / first_rate * (momentum / first_energy) * (energy / after)

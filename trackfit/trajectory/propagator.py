@@ -1,4 +1,9 @@
-"""Following a detector's tracks from their parameters: arrays in, arrays out."""
+"""Following a detector's tracks from their parameters: arrays in, arrays out.
+
+A track's *start* is its position, slopes and q/p at z = 0, and its kink at the target. Its P
+*parameters* are those of these values that the planes measure. A *kink* is a scattering angle. Its
+*kick* is the change of the parameters that would move the later hits just as that kink does.
+"""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -32,7 +37,7 @@ class Crossing(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """The parameters in which a fit wants its derivatives, which are its "columns"."""
+    """The combinations of the parameters in which a fit wants its derivatives: its *columns*."""
 
     to_start: Array  # (starting values, columns)
     from_start: Array  # (columns, 4): for a change of x, y, tx and ty at the start
@@ -85,18 +90,19 @@ class Propagator:
         return self._embedding[Q_OVER_P]
 
     def basis(self, readout: Array) -> Basis:
-        """The basis whose columns change the parameters as those of `readout` do."""
+        """The basis in which the track's parameters are `readout @ columns`."""
         geometry, to_start = self.geometry, self._embedding @ readout
         needed = max(np.flatnonzero(to_start.any(axis=1)).max() + 1, Q_OVER_P)
         if geometry.detector.target:
             needed = START_SIZE
-        # A starting value that is no parameter passes for the parameters that move the hits alike.
+        # A kink may change a starting value that the planes do not measure. Least squares finds
+        # the change of the columns that moves the hits in the same way.
         effects = geometry.design_at(geometry.z, geometry.direction, _START[:Q_OVER_P])
         from_start = np.linalg.lstsq(geometry.design @ readout, effects)[0]
         return Basis(to_start[:needed].copy(), np.ascontiguousarray(from_start))
 
     def cross(self, parameters: Array) -> Crossing:
-        """The crossings of tracks without scattering, or NaN for one that is lost."""
+        """The crossings of tracks without scattering, or NaN if one curls up or stops."""
         answer = self._run(self._route, _padded(parameters), details=True)
         planes, tracks = slice(len(self.geometry.z)), slice(parameters.shape[1])
         lost = np.where(answer.status[0, tracks], np.nan, 0)
@@ -151,6 +157,11 @@ class Propagator:
         has_hit: Array | None = None,
         details: bool = False,
     ) -> Answer:
+        """Call the kernel. The results that the caller does not ask for are empty arrays.
+
+        With a `basis`, u is in pitches and the kinks' variances are computed. Without one, u is in
+        mm, and the answer has either the crossings' `details` or the state at the route's end.
+        """
         count, planes = parameters.shape[1], len(self._planes.axes)
         start = self._embedding @ parameters
         if not self.bends:
@@ -187,12 +198,14 @@ class Propagator:
 
 
 def _padded(parameters: Array) -> Array:
+    """The parameters with tracks of zeros added, since the kernel takes whole blocks of tracks."""
     count = parameters.shape[1]
     return np.pad(parameters, ((0, 0), (0, padded(count) - count)))
 
 
 @lru_cache(maxsize=4)
 def propagator_of(geometry: Geometry) -> Propagator:
+    """The propagator of a geometry. It is made only once, since planning its route takes time."""
     return Propagator(geometry)
 
 
